@@ -1,0 +1,1 @@
+"""Poses, the trajectory over time and camera models."""

@@ -1,0 +1,1 @@
+"""The voxel map, point-to-Gaussian registration and deskewing."""

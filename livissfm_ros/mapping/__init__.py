@@ -1,0 +1,1 @@
+"""The Mapper: initialisation, tracking, bundle adjustment, loops and the pose graph."""

@@ -1,0 +1,1 @@
+"""Fusion and colour, exports, the report and the output folder."""

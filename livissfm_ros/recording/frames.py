@@ -1,0 +1,43 @@
+"""What the sensors deliver: scans and images."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+
+_JPEG = [cv2.IMWRITE_JPEG_QUALITY, 97]
+_REDUCED = {
+    False: {1: cv2.IMREAD_COLOR, 2: cv2.IMREAD_REDUCED_COLOR_2, 4: cv2.IMREAD_REDUCED_COLOR_4},
+    True: {1: cv2.IMREAD_GRAYSCALE, 2: cv2.IMREAD_REDUCED_GRAYSCALE_2, 4: cv2.IMREAD_REDUCED_GRAYSCALE_4},
+}
+
+
+@dataclass(frozen=True)
+class Scan:
+    stamp_ns: int
+    points: Array  # (N, 3) float32, finite, in the LiDAR's frame
+    intensity: Array | None = None  # (N,) float32, on the sensor's own scale
+    offsets_s: Array | None = None  # (N,) float32, each point's time after the stamp; may be negative
+
+
+@dataclass(frozen=True)
+class Image:
+    camera: str
+    stamp_ns: int  # on the camera's clock
+    encoded: bytes  # 8-bit JPEG or PNG
+
+    @staticmethod
+    def from_pixels(camera: str, stamp_ns: int, pixels: Array) -> Image:
+        """From 8-bit RGB or grey pixels."""
+        pixels = cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR) if pixels.ndim == 3 else pixels
+        return Image(camera, stamp_ns, cv2.imencode(".jpg", pixels, _JPEG)[1].tobytes())
+
+    def pixels(self, reduction: int = 1, grey: bool = False) -> Array | None:
+        """8-bit RGB or grey, 1, 2 or 4 times smaller (JPEG decodes faster so); None if it cannot be decoded."""
+        flags = _REDUCED[grey][reduction] | cv2.IMREAD_IGNORE_ORIENTATION
+        pixels = cv2.imdecode(np.frombuffer(self.encoded, np.uint8), flags) if self.encoded else None
+        return pixels if grey or pixels is None else cv2.cvtColor(pixels, cv2.COLOR_BGR2RGB)

@@ -1,0 +1,1 @@
+"""The bag reader node, the mapping node and message conversion."""

@@ -1,0 +1,1 @@
+"""Worlds with exact truth, for the demo, tests and benchmarks."""

@@ -1,0 +1,1 @@
+"""Features, matching, landmarks and camera poses."""
