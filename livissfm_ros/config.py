@@ -87,7 +87,9 @@ def _read_file(path: Path) -> dict[str, Any]:
         if len(nodes) == 1 or any(key.split(".")[0] in Settings.model_fields for key in nodes[node]):
             values |= nodes[node]
     if nodes and not values:
-        raise InputError(f"No node in {path} has a setting of ours. They begin with {', '.join(Settings.model_fields)}.")
+        raise InputError(
+            f"No node in {path} has a setting of ours. They begin with {', '.join(Settings.model_fields)}."
+        )
     return values
 
 

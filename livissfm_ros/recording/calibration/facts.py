@@ -1,0 +1,86 @@
+"""What calibration files and bags say about cameras. Each knows only a part.
+
+Extrinsics are links between named frames, because tools measure different pairs: Kalibr gives camera to camera and
+camera to IMU, others camera to LiDAR. Any chain that reaches the LiDAR places a camera.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.camera import Camera
+
+LIDAR, IMU = "lidar", "imu"
+NATIVE = "livissfm"
+
+
+@dataclass(frozen=True, eq=False)
+class ImageStream:
+    """One camera's images in a recording, with whatever calibration came with them."""
+
+    name: str
+    topic: str
+    frame: str
+    width: int
+    height: int
+    lens: Camera | None = None
+    lidar_from_camera: Array | None = None
+    rectified: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A camera's raw or rectified images."""
+
+    lens: Camera
+    rectified: bool = False
+    sized: bool = True  # false where the file states no image size, and the lens carries a stand-in
+    camera_from_view: Array = field(default_factory=lambda: np.eye(4))
+    baseline_m: Array = field(default_factory=lambda: np.zeros(3))  # from the first camera of a ROS stereo pair
+
+
+@dataclass(frozen=True, eq=False)
+class CameraFacts:
+    source: str  # the file
+    format: str
+    node: str  # its optical frame among the links
+    names: tuple[str, ...] = ()  # what it may be called in a topic, the best first
+    topic: str = ""
+    frame: str = ""
+    views: tuple[View, ...] = ()
+    clock_offset_s: float | None = None
+    mask: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    a: str
+    b: str
+    a_from_b: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The facts of any number of files. Later ones win."""
+
+    cameras: tuple[CameraFacts, ...] = ()
+    links: tuple[Link, ...] = ()
+    lidar_topic: str = ""
+    lidar_frame: str = ""
+    warnings: tuple[str, ...] = ()
+
+    def __add__(self, later: Calibration) -> Calibration:
+        return Calibration(
+            self.cameras + later.cameras,
+            self.links + later.links,
+            later.lidar_topic or self.lidar_topic,
+            later.lidar_frame or self.lidar_frame,
+            self.warnings + later.warnings,
+        )
+
+    @property
+    def image_topics(self) -> list[str]:
+        return list(dict.fromkeys(camera.topic for camera in self.cameras if camera.topic))

@@ -1,0 +1,61 @@
+"""Files of the LiDAR-camera tools FAST-LIVO2 and direct_visual_lidar_calibration."""
+
+from livissfm_ros.geometry.poses import make_pose
+from livissfm_ros.recording.calibration.facts import IMU, LIDAR, Calibration, CameraFacts, Link
+from livissfm_ros.recording.calibration.lenses import lone_camera
+from livissfm_ros.recording.calibration.values import Values
+
+_LIVOX = 1  # FAST-LIVO2's `lidar_type`
+_DIRECT_MODELS = {
+    "plumb_bob": "pinhole",
+    "rational_polynomial": "pinhole",
+    "fisheye": "equidistant",
+    "equidistant": "equidistant",
+    "omnidir": "unified",
+}
+
+
+def read_fast_livo2(file: Values) -> Calibration:
+    """Its main file: topics, extrinsics and clocks. The lens is in a file of its own."""
+    common, extrinsics, times = (
+        file.optional_part("common"),
+        file.part("extrin_calib"),
+        file.optional_part("time_offset"),
+    )
+    links = [Link(file.source, LIDAR, extrinsics.split_pose("Rcl", "Pcl"))]
+    if "extrinsic_R" in extrinsics:
+        links.append(Link(IMU, LIDAR, extrinsics.split_pose("extrinsic_R", "extrinsic_T")))
+    # It adds each offset to that sensor's stamps, but never shifts Livox messages.
+    offset_s = sum(times.named("img_time_offset exposure_time_init", 0.0))
+    if file.optional_part("preprocess").number("lidar_type", _LIVOX) != _LIVOX:
+        offset_s -= times.number("lidar_time_offset", 0.0)
+    camera = CameraFacts(
+        file.source, "FAST-LIVO2", file.source, topic=common.text("img_topic", ""), clock_offset_s=offset_s
+    )
+    return Calibration((camera,), tuple(links), lidar_topic=common.text("lid_topic", ""))
+
+
+def read_fast_livo2_camera(file: Values) -> Calibration:
+    """`scale` is how far FAST-LIVO2 shrinks images for itself; the numbers are for the full size."""
+    fisheye = file.choice("cam_model", ("pinhole", "equidistantcamera")) != "pinhole"
+    distortion = file.named("k1 k2 k3 k4" if fisheye else "cam_d0 cam_d1 cam_d2 cam_d3", 0.0)
+    size, intrinsics = file.named("cam_width cam_height"), file.named("cam_fx cam_fy cam_cx cam_cy")
+    view = file.view("equidistant" if fisheye else "pinhole", size, intrinsics, distortion)
+    return lone_camera(file, "FAST-LIVO2 camera", view)
+
+
+def read_direct(file: Values) -> Calibration:
+    camera, meta, results = file.part("camera"), file.optional_part("meta"), file.optional_part("results")
+    model = _DIRECT_MODELS[camera.choice("camera_model", _DIRECT_MODELS)]
+    intrinsics = camera.numbers("intrinsics", 5 if model == "unified" else 4)  # xi comes last
+    view = camera.view(model, None, intrinsics[:4], (*intrinsics[4:], *camera.numbers("distortion_coeffs")))
+    if "T_lidar_camera" not in results:
+        raise file.refuse("results.T_lidar_camera", "is missing. Finish the calibration with that tool's `calibrate`")
+    key = "T_lidar_camera"
+    numbers = results.numbers(key, 7)  # x y z qx qy qz qw
+    link = Link(
+        LIDAR, file.source, make_pose(results.quaternion(key, numbers[3:]), results.translation(key, numbers[:3]))
+    )
+    topic = meta.text("image_topic", "")
+    facts = CameraFacts(file.source, "direct_visual_lidar_calibration", file.source, topic=topic, views=(view,))
+    return Calibration((facts,), (link,), lidar_topic=meta.text("points_topic", ""))
