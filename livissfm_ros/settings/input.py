@@ -1,0 +1,27 @@
+"""Which part of a recording is mapped."""
+
+from __future__ import annotations
+
+from pydantic import Field, model_validator
+
+from livissfm_ros.settings.section import Section
+
+
+class InputSettings(Section):
+    lidar_topic: str = Field("", description="The cloud topic. Empty: found in the recording.")
+    image_topics: tuple[str, ...] = Field((), description="One image topic per camera. Empty: found in the recording.")
+    use_cameras: bool = Field(True, description="False maps with the LiDAR alone.")
+    start_s: float = Field(0.0, ge=0, le=1e9, description="Start this many seconds after the first scan.")
+    end_s: float | None = Field(None, gt=0, le=1e9, description="End this many seconds after the first scan.")
+    stride: int = Field(1, ge=1, description="Use every n-th scan, and every n-th image of each camera.")
+    masks: tuple[str, ...] = Field(
+        (), description="CAMERA=FILE, by camera name or image topic: an image that is black where pixels are ignored."
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> InputSettings:
+        if self.end_s is not None and self.end_s <= self.start_s:
+            raise ValueError("end_s must be later than start_s")
+        if any("=" not in mask for mask in self.masks):
+            raise ValueError("each of masks must read CAMERA=FILE")
+        return self
