@@ -1,0 +1,72 @@
+"""How far a result is from the truth."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import align_points, angle_of, invert, make_pose, transform
+from livissfm_ros.recording.rig import Rig
+from livissfm_ros.simulation.truth import Truth
+
+_MAX_POINTS = 200_000
+
+
+@dataclass(frozen=True)
+class CalibrationError:
+    """The worst over the cameras."""
+
+    clock_s: float
+    angle_deg: float
+    position_m: float
+
+
+def read_tum(path: Path) -> tuple[Array, Array]:
+    """Exact stamps in nanoseconds, and poses."""
+    rows = [line.split() for line in path.read_text().splitlines() if line.strip() and not line.startswith("#")]
+    stamps_ns, numbers = np.array([int(Decimal(row[0]) * 10**9) for row in rows]), np.array(rows, float)
+    return stamps_ns, make_pose(Rotation.from_quat(numbers[:, 4:]).as_matrix(), numbers[:, 1:4])
+
+
+def ate_m(truth: Truth, stamps_ns: Array, map_from_lidar: Array) -> float:
+    """The RMS error of the positions after the rigid alignment that makes it least."""
+    estimated, true = map_from_lidar[:, :3, 3], truth.world_from_lidar(stamps_ns)[:, :3, 3]
+    errors = transform(align_points(estimated, true), estimated) - true
+    return float(np.sqrt(np.mean(np.sum(errors**2, axis=1))))
+
+
+def world_from_map(truth: Truth, stamps_ns: Array, map_from_lidar: Array) -> Array:
+    """Aligns by the poses' axes as well as their positions, which on a straight route leave the roll open."""
+    tips = np.c_[np.vstack([np.eye(3), -np.eye(3)]), np.ones(6)].T
+    estimated, true = (
+        (poses @ tips)[:, :3].transpose(0, 2, 1).reshape(-1, 3)
+        for poses in (map_from_lidar, truth.world_from_lidar(stamps_ns))
+    )
+    return align_points(estimated, true)
+
+
+def surface_error_m(truth: Truth, stamps_ns: Array, map_from_lidar: Array, points: Array) -> float:
+    """The mean distance to the true surface of a cloud in the map's frame, aligned by its trajectory alone."""
+    sample = points[:: len(points) // _MAX_POINTS + 1].astype(float)
+    return float(truth.surface_distance(transform(world_from_map(truth, stamps_ns, map_from_lidar), sample)).mean())
+
+
+def calibration_error(truth: Truth, rig: Rig) -> CalibrationError:
+    """Cameras are paired by topic."""
+    true_cameras, errors = {camera.topic: camera for camera in truth.rig.cameras}, []
+    for camera in rig.cameras:
+        true = true_cameras[camera.topic]
+        between = invert(true.lidar_from_camera) @ camera.lidar_from_camera
+        clock_s = abs(camera.clock_offset_s - true.clock_offset_s)
+        errors.append((clock_s, np.degrees(angle_of(between)), np.linalg.norm(between[:3, 3])))
+    return CalibrationError(*np.max(errors, axis=0).tolist())
+
+
+def loop_error_m(truth: Truth, stamps_ns: Array, map_from_lidar: Array, earlier_ns: int, later_ns: int) -> float:
+    """How wrongly a result places the later scan of a loop as seen from the earlier. A false loop is metres off."""
+    rows = [int(np.argmin(np.abs(stamps_ns - stamp_ns))) for stamp_ns in (earlier_ns, later_ns)]
+    estimated, true = (invert(a) @ b for a, b in (map_from_lidar[rows], truth.world_from_lidar(stamps_ns[rows])))
+    return float(np.linalg.norm(estimated[:3, 3] - true[:3, 3]))

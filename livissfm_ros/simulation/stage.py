@@ -1,0 +1,71 @@
+"""A scene in motion: where the rig and everything else is at each time."""
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import invert, make_pose, rotation_matrix
+from livissfm_ros.simulation.motion import drive, walk
+from livissfm_ros.simulation.options import Options
+from livissfm_ros.simulation.scenes import SCENES
+from livissfm_ros.simulation.shapes import OPERATOR, PERSON, Builder, Paint, joined, level_pose, seen_from
+from livissfm_ros.simulation.texture import make_texture
+
+# The upright body that carries the handheld LiDAR, which leans forwards on it.
+LIDAR_FROM_HANDLE = make_pose(rotation_matrix(np.radians([0, -20, 0])), np.zeros(3))
+_PERSON_SPEED = 1.1
+_PERSON_REACH_M = 4.5
+
+
+class Stage:
+    def __init__(self, scene_name: str, seed: int, options: Options) -> None:
+        self.seed, self.options, self.texture = seed, options, make_texture(seed)
+        self.scene = SCENES[scene_name](self.random(2), options.blank_walls)
+        move = drive if self.scene.by_car else walk
+        self.motion = move(self.scene.route, options.laps, options.standstill_s, self.random(3))
+        self.duration_s = min(self.motion.duration_s, options.duration_s or np.inf)
+        self._person, self._carried = _figure(Builder(self.random(4), label=PERSON), (0, 0, 0)), self._build_carried()
+
+    def random(self, *stream: int) -> np.random.Generator:
+        """Each use has its own stream, so that one option does not change what the others draw."""
+        return np.random.default_rng([self.seed, *stream])
+
+    def shapes_at(self, time_s: float) -> Array:
+        """The world, without what the rig carries."""
+        if not self.options.person:
+            return self.scene.shapes
+        route, walked = self.scene.route, _PERSON_SPEED * time_s
+        if route.closed:
+            along = 10.0 - walked
+        else:
+            reach = min(2 * _PERSON_REACH_M, route.length_m)
+            along = abs(walked % (2 * reach) - reach)
+        heading = float(route.heading(along))
+        x, y = route.at(along) + 0.7 * np.array([-np.sin(heading), np.cos(heading)]) * (3 if self.scene.by_car else 1)
+        return joined(self.scene.shapes, seen_from(self._person, invert(level_pose((x, y, 0), heading))))
+
+    def carried_at(self, time_s: float) -> Array:
+        """What the rig carries, in the LiDAR's frame. An arm is not rigid, so the operator shifts by a centimetre."""
+        shift = 0.0 if self.scene.by_car else 0.01 * np.sin(time_s * np.array([2.3, 3.1, 5.3]))
+        shapes = self._carried.copy()
+        shapes[1:] = seen_from(shapes[1:], level_pose(np.zeros(3) + shift))
+        return shapes
+
+    def _build_carried(self) -> Array:
+        body = Builder(self.random(5), 0.003, OPERATOR)
+        if not self.options.operator:
+            return body.shapes()
+        if self.scene.by_car:
+            body.box((0.4, 0, -0.95), (4.2, 1.8, 0.9), paint=Paint((40, 60, 120), 0.25))
+            return body.shapes()
+        body.box((0, 0, -0.3), (0.09, 0.3, 0.08), paint=Paint((70, 70, 75)))
+        return seen_from(_figure(body, (-0.55, 0, -1.45)), invert(LIDAR_FROM_HANDLE))
+
+
+def _figure(builder: Builder, feet: tuple[float, float, float]) -> Array:
+    x, y, z = feet
+    for side in (-1, 1):
+        builder.post((x, y + 0.1 * side, z), 0.17, 0.85, Paint((45, 55, 100)))
+        builder.post((x, y + 0.22 * side, z + 0.8), 0.09, 0.65, Paint((205, 120, 40)))
+    builder.post((x, y, z + 0.85), 0.36, 0.65, Paint((205, 120, 40)))
+    builder.ball((x, y, z + 1.62), 0.24, Paint((200, 155, 125), 0.3))
+    return builder.shapes()
