@@ -16,7 +16,6 @@ def prepare_process() -> None:
     """For processes that are ours alone. Call it before NumPy is imported; what the user has set stays."""
     for name, value in {**_QUIET_OPENMP, **_SERIAL_BLAS}.items():
         os.environ.setdefault(name, value)
-    ensure_kernel_cache()
 
 
 def ensure_kernel_cache() -> None:

@@ -80,7 +80,7 @@ def _only_choice(
     facts: CameraFacts, cameras: Sequence[CameraFacts], streams: Sequence[ImageStream], matches: Matches
 ) -> ImageStream | None:
     """A format's one camera is the recording's one camera, or the one whose lens the other files leave open."""
-    if len({other.node for other in cameras if other.format == facts.format}) > 1:
+    if facts.format == "KITTI" or len({other.node for other in cameras if other.format == facts.format}) > 1:
         return None
     if len(streams) == 1:
         return streams[0]

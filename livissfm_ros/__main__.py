@@ -1,0 +1,3 @@
+from livissfm_ros.cli import main
+
+main()
