@@ -21,7 +21,17 @@ Overrides = Mapping[str, Any] | Iterable[str]
 
 _ROS_BLOCK = "ros__parameters"
 # Parameters of the nodes that are not settings, but may share a parameter file with them.
-_NODE_PARAMETERS = ("use_sim_time", "start_type_description_service", "qos_overrides", "bag", "out", "calib", "config")
+_NODE_PARAMETERS = (
+    "use_sim_time",
+    "start_type_description_service",
+    "qos_overrides",
+    "bag",
+    "out",
+    "calib",
+    "config",
+    "link",
+    "keep_showing",
+)
 
 
 class Settings(Section):

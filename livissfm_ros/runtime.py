@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 # Numba and OpenCV take turns on all cores. BLAS threads and spinning OpenMP workers would only fight them.
 _QUIET_OPENMP = {"OMP_WAIT_POLICY": "passive"}
 _SERIAL_BLAS = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+_compiling = threading.Event()
 
 
 def prepare_process() -> None:
@@ -63,15 +65,13 @@ def shared_cores() -> Iterator[None]:
 
 @contextmanager
 def compile_notice(notify: Callable[[str], None]) -> Iterator[None]:
-    """Say once that kernels are being compiled, if any turns out not to be cached."""
+    """Say, once in a process, that kernels are being compiled, if any turns out not to be cached."""
     from numba.core import event
 
     class FirstCompile(event.Listener):
-        told = False
-
         def on_start(self, _: Any) -> None:
-            if not self.told:
-                self.told = True
+            if not _compiling.is_set():
+                _compiling.set()
                 notify("Compiling kernels. This first run takes a minute or two longer; later runs use the cache.")
 
         def on_end(self, _: Any) -> None:

@@ -1,0 +1,129 @@
+"""The `livissfm` command. Each command imports what it needs, so that `--help` is instant."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from livissfm_ros import __version__
+from livissfm_ros.console import Display, printable
+from livissfm_ros.errors import InputError, LivissfmError
+from livissfm_ros.runtime import prepare_process
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+Bags = Annotated[
+    list[Path], typer.Argument(metavar="BAG...", help="A ROS bag, several bags of one recording, or a KITTI folder.")
+]
+Calib = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="A calibration file or folder. Several combine, and override the bag."),
+]
+Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A settings file, plain or as ROS parameters.")]
+Assignments = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting, such as cloud.resolution_m=0.02.")
+]
+NoCameras = Annotated[bool, typer.Option("--no-cameras", help="Use the LiDAR alone.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def livissfm(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Turn a LiDAR and camera recording into a coloured 3D map. Exit status: 0 done, 2 bad input, 1 anything else."""
+
+
+@app.command()
+def run(
+    bags: Bags,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder, or that of an earlier run.")],
+    calib: Calib = None,
+    config: Config = None,
+    assignments: Assignments = None,
+    no_cameras: NoCameras = False,
+    start: Annotated[float | None, typer.Option(metavar="SECONDS", help="Begin this long into the recording.")] = None,
+    end: Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop this long into the recording.")] = None,
+    stride: Annotated[int | None, typer.Option(metavar="N", help="Use every Nth scan and image.")] = None,
+) -> None:
+    """Map a recording. After an interruption, the same command resumes."""
+    with _reporting("Nothing is lost: the same command resumes.") as display:
+        from livissfm_ros.products.run import run as run_job
+
+        overrides = _overrides(assignments, no_cameras, start_s=start, end_s=end, stride=stride)
+        results = run_job(bags, out, calib or (), config, overrides, display.progress, display.notify)
+    print(printable(_summary(results.report, results.folder)))
+
+
+@app.command()
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of a run.")],
+    format: Annotated[str, typer.Option(help="pcd, las, laz, colmap, nerfstudio, mesh, occupancy or kitti.")],
+    out: Annotated[Path, typer.Option(metavar="PATH", help="The file or folder to write.")],
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier export at PATH.")] = False,
+) -> None:
+    """Write a finished map in another tool's format."""
+    with _reporting():
+        from livissfm_ros.products.exports import export as write_export
+
+        written = write_export(folder, format, out, overwrite)
+    print(printable(f"Wrote {written}"))
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the recording and its map go.")] = Path(
+        "livissfm_demo"
+    ),
+) -> None:
+    """Simulate a short walk, map it and print its error."""
+    with _reporting() as display:
+        from livissfm_ros.runtime import compile_notice
+        from livissfm_ros.simulation.demo import run_demo
+
+        with compile_notice(display.notify):
+            text = run_demo(out, display.progress, display.notify)
+    print(printable(text))
+
+
+def _overrides(assignments: list[str] | None, no_cameras: bool, **flags: float | None) -> list[str]:
+    given = [f"input.{name}={value}" for name, value in flags.items() if value is not None]
+    return [*(assignments or ()), *given, *(["input.use_cameras=false"] if no_cameras else [])]
+
+
+def _summary(report: dict[str, Any], folder: Path) -> str:
+    images = f" and {report['images_registered']} of {report['images']} images" if report["images"] else ""
+    return "\n".join(
+        [
+            *(f"Warning: {warning}" for warning in report["warnings"]),
+            f"Registered {report['scans_registered']} of {report['scans']} scans{images}. Loops: {report['loops']}.",
+            f"The results are in {folder}; open {folder / 'report.html'} to see them.",
+        ]
+    )
+
+
+@contextmanager
+def _reporting(after_interrupt: str = "") -> Iterator[Display]:
+    """Turn failures that are not bugs into one message and an exit status."""
+    try:
+        with Display() as display:
+            yield display
+    except (LivissfmError, OSError, MemoryError) as error:
+        print(printable(f"Error: {str(error) or 'Out of memory.'}"), file=sys.stderr)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    except KeyboardInterrupt:
+        print(f"Interrupted. {after_interrupt}".strip(), file=sys.stderr)
+        raise typer.Exit(1) from None
+
+
+def main() -> None:
+    prepare_process()
+    app(prog_name="livissfm")
