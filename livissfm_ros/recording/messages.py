@@ -1,0 +1,119 @@
+"""Between serialised messages and objects. Standard definitions are built in, so a bag need not carry any."""
+
+import struct
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.recording.sources.source import Message
+
+CLOUD = "sensor_msgs/msg/PointCloud2"
+IMAGE = "sensor_msgs/msg/Image"
+COMPRESSED_IMAGE = "sensor_msgs/msg/CompressedImage"
+CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
+TRANSFORMS = "tf2_msgs/msg/TFMessage"
+# sensor_msgs/PointField's codes.
+DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
+
+_KINDS = {
+    CLOUD: "cloud",
+    IMAGE: "image",
+    COMPRESSED_IMAGE: "image",
+    CAMERA_INFO: "camera_info",
+    TRANSFORMS: "transforms",
+    "tf/msg/tfMessage": "transforms",
+}
+_LIVOX_POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("intensity", "u1"), ("time", "<f8")])
+
+
+class BadMessage(Exception):
+    """One message cannot be used. The text is a clause that says why."""
+
+
+def kind_of(type_name: str) -> str:
+    """One of cloud, image, camera_info and transforms, or empty for a type that is of no use."""
+    return "cloud" if _is_livox(type_name) else _KINDS.get(type_name, "")
+
+
+def parse(message: Message) -> Any:
+    """As a ROS 2 message object. Livox's CustomMsg becomes a PointCloud2."""
+    from rosbags.serde import SerdeError
+
+    type_name = TRANSFORMS if kind_of(message.type) == "transforms" else message.type
+    try:
+        if _is_livox(type_name):
+            return _parse_livox(message.data, message.ros1)
+        data = _types().ros1_to_cdr(message.data, type_name) if message.ros1 else memoryview(message.data)
+        return _types().deserialize_cdr(data, type_name)
+    except (SerdeError, struct.error, ValueError, IndexError, AssertionError, OverflowError):
+        raise BadMessage("the message is damaged: its declared sizes disagree with its bytes") from None
+
+
+def stamp_of(parsed: Any) -> int:
+    return int(parsed.header.stamp.sec) * 10**9 + int(parsed.header.stamp.nanosec)
+
+
+def frame_name(frame_id: str) -> str:
+    """ROS 1 allowed a leading slash."""
+    return frame_id.strip().lstrip("/")
+
+
+def write_cloud(frame: str, stamp_ns: int, points: Array) -> bytes:
+    """A serialised PointCloud2 of a structured array."""
+    return bytes(_types().serialize_cdr(_cloud(frame, stamp_ns, points), CLOUD))
+
+
+def write_compressed_image(frame: str, stamp_ns: int, encoded: bytes) -> bytes:
+    form = "png" if encoded.startswith(b"\x89PNG") else "jpeg"
+    image = _types().types[COMPRESSED_IMAGE](_header(frame, stamp_ns), form, np.frombuffer(encoded, np.uint8))
+    return bytes(_types().serialize_cdr(image, COMPRESSED_IMAGE))
+
+
+@cache
+def _types() -> Any:
+    from rosbags.typesys import Stores, get_typestore
+
+    return get_typestore(Stores.ROS2_HUMBLE)
+
+
+def _header(frame: str, stamp_ns: int) -> Any:
+    types = _types().types
+    return types["std_msgs/msg/Header"](types["builtin_interfaces/msg/Time"](*divmod(stamp_ns, 10**9)), frame)
+
+
+def _cloud(frame: str, stamp_ns: int, points: Array) -> Any:
+    types, codes = _types().types, {name: code for code, name in DATATYPES.items()}
+    fields = [
+        types["sensor_msgs/msg/PointField"](name, field[1], codes[field[0].str[1:]], 1)
+        for name, field in (points.dtype.fields or {}).items()
+    ]
+    header, data = _header(frame, stamp_ns), points.view(np.uint8)
+    return types[CLOUD](header, 1, len(points), fields, False, points.itemsize, points.nbytes, data, False)
+
+
+def _is_livox(type_name: str) -> bool:
+    return "livox" in type_name and type_name.endswith("/CustomMsg")
+
+
+def _parse_livox(data: bytes, ros1: bool) -> Any:
+    """By offsets, since a generic reader would make a Python object of every point."""
+    order = "<" if ros1 or data[1] else ">"
+    # Four bytes come first in both: ROS 1's sequence number, or CDR's encapsulation.
+    seconds, nanoseconds, length = struct.unpack_from(f"{order}iII", data, 4)
+    frame = bytes(data[16 : 16 + length]).rstrip(b"\0").decode()
+    start = 16 + length if ros1 else 16 + length + -(12 + length) % 8
+    timebase_ns, declared, count = struct.unpack_from(f"{order}QI4xI", data, start)
+    start, step = start + 20, 19 if ros1 else 20  # CDR pads all points but the last
+    if declared != count or not 0 <= len(data) - start - max(count * step - (step - 19), 0) <= 4:
+        raise BadMessage(f"it declares {declared} points, which disagrees with its {len(data)} bytes")
+    layout = np.dtype([("offset_ns", f"{order}u4"), *((axis, f"{order}f4") for axis in "xyz"), ("intensity", "u1")])
+    rows = np.ndarray((count,), layout, data, start, (step,))
+    stamp_ns = seconds * 10**9 + nanoseconds or timebase_ns
+    lead_ns = timebase_ns - stamp_ns if abs(timebase_ns - stamp_ns) < 10**9 // 2 else 0  # else on another clock
+    points = np.empty(count, _LIVOX_POINT)
+    for name in ("x", "y", "z", "intensity"):
+        points[name] = rows[name]
+    points["time"] = (rows["offset_ns"].astype(np.int64) + lead_ns) * 1e-9
+    return _cloud(frame, stamp_ns, points)
