@@ -9,7 +9,7 @@ import numpy as np
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.kernels import kernel, parallel_kernel, prange
+from livissfm_ros.kernels import inner_kernel, kernel, parallel_kernel, prange
 
 # Each model's coefficients in order. Those left off the end are zero.
 COEFFICIENTS = {
@@ -95,7 +95,7 @@ def _radial_profile(packed: Array) -> tuple[Array, Array]:
     return angles, radii[: 1 + int(np.argmin(np.r_[np.diff(radii) > 0, False]))]
 
 
-@kernel
+@inner_kernel
 def project_point(packed: Array, x: float, y: float, z: float) -> tuple[float, float]:
     """One point's pixel, or NaN. For use inside other kernels."""
     model, norm = int(packed[0]), np.sqrt(x * x + y * y + z * z)
@@ -130,14 +130,14 @@ def _project(packed: Array, points: Array) -> Array:
     return pixels
 
 
-@kernel
+@inner_kernel
 def _ray(a: float, b: float) -> tuple[float, float, float]:
     angle = max(np.sqrt(a * a + b * b), 1e-300)
     scale = np.sin(angle) / angle
     return a * scale, b * scale, np.cos(angle)
 
 
-@kernel
+@inner_kernel
 def _project_angles(packed: Array, a: float, b: float) -> tuple[float, float]:
     x, y, z = _ray(a, b)
     return project_point(packed, x, y, z)

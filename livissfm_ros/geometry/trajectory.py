@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import make_pose
-from livissfm_ros.kernels import kernel
+from livissfm_ros.kernels import inner_kernel, kernel
 
 STENCIL = 4
 _DESKEW_STEP_S = 0.004
@@ -124,7 +124,7 @@ def _interpolate(knot_times: Array, quaternions: Array, positions: Array, times:
     return poses, knots, jacobians
 
 
-@kernel
+@inner_kernel
 def _multiply(
     ax: float, ay: float, az: float, aw: float, bx: float, by: float, bz: float, bw: float
 ) -> tuple[float, float, float, float]:

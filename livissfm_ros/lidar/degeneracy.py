@@ -1,0 +1,39 @@
+"""Directions of motion that a scan's geometry leaves open, as along a smooth tunnel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import skew
+from livissfm_ros.lidar.point_factors import PointFactors
+
+# Noise in the normals of a smooth wall makes it seem to resist sliding. A direction is held only if its information
+# is this many times what that noise alone would give.
+_SIGNIFICANCE = 3.0
+
+
+@dataclass(frozen=True)
+class Degeneracy:
+    projector: Array  # 6x6; removes the open directions from a step
+    significance: float  # of the weakest direction
+    constraint: float  # share of the translational information in the weakest direction
+
+    @property
+    def open(self) -> bool:
+        return self.significance < _SIGNIFICANCE
+
+
+def find_degeneracy(factors: PointFactors) -> Degeneracy:
+    hessian, moments = factors.hessians.sum(0), factors.tilt_moments
+    chance = np.zeros((6, 6))
+    chance[:3, :3] = np.trace(moments[:3, :3]) * np.eye(3) - moments[:3, :3]
+    chance[:3, 3:] = skew(moments[:3, 3])
+    chance[3:, :3] = chance[:3, 3:].T
+    chance[3:, 3:] = moments[3, 3] * np.eye(3)
+    root = np.linalg.cholesky(chance + 1e-6 * np.eye(6))
+    whiten = np.linalg.inv(root)
+    ratios, directions = np.linalg.eigh(whiten @ hessian @ whiten.T)
+    held = directions[:, ratios >= _SIGNIFICANCE]
+    shifts = np.linalg.eigvalsh(hessian[3:, 3:])
+    return Degeneracy(whiten.T @ held @ held.T @ root.T, float(ratios[0]), float(shifts[0] / (shifts.sum() + 1e-12)))

@@ -1,0 +1,99 @@
+"""Which Gaussian of the voxel map stands for a point, or stops a ray."""
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.kernels import inner_kernel, parallel_kernel, prange
+from livissfm_ros.lidar.octree import CELL_M, NO_NODE, PLANE, SHAPELESS, cell_key, find_slot, octant
+
+_GRAZING = 0.1  # cosine of incidence below which a ray's depth is too uncertain
+
+
+@inner_kernel
+def point_variance(nodes: Array, index: int, noise_m: float) -> float:
+    """Of a point's distance from the Gaussian's plane: floored at the noise, and larger where few points define it."""
+    return max(nodes[index].variance, noise_m * noise_m) * (1 + 8 / nodes[index].count)
+
+
+@inner_kernel
+def offset_from_mean(nodes: Array, index: int, x: float, y: float, z: float) -> tuple[float, float, float]:
+    centre, mean = nodes[index].centre, nodes[index].mean
+    return x - centre[0] - mean[0], y - centre[1] - mean[1], z - centre[2] - mean[2]
+
+
+@inner_kernel
+def _gaussian_at(keys: Array, roots: Array, nodes: Array, x: float, y: float, z: float, noise_m: float) -> int:
+    """The first plane on the way down, or else the sharpest Gaussian."""
+    index, best, least = roots[find_slot(keys, cell_key(x, y, z, CELL_M))], NO_NODE, np.inf
+    while index != NO_NODE:
+        if nodes[index].kind == PLANE:
+            return index
+        if nodes[index].kind != SHAPELESS and point_variance(nodes, index, noise_m) < least:
+            best, least = index, point_variance(nodes, index, noise_m)
+        index = nodes[index].children[octant(nodes, index, x, y, z)]
+    return best
+
+
+@inner_kernel
+def _gaussian_near(keys: Array, roots: Array, nodes: Array, point: Array, noise_m: float, reach_m: float) -> int:
+    """The nearest of the Gaussians at the point and `reach_m` from it along each axis."""
+    best, least = NO_NODE, np.inf
+    for probe in range(7):
+        shift, axis = reach_m * (1 - 2 * (probe & 1)), probe >> 1
+        x, y, z = point[0] + shift * (axis == 0), point[1] + shift * (axis == 1), point[2] + shift * (axis == 2)
+        index = _gaussian_at(keys, roots, nodes, x, y, z, noise_m)
+        if index != NO_NODE and index != best:
+            x, y, z = offset_from_mean(nodes, index, point[0], point[1], point[2])
+            normal = nodes[index].normal
+            across = (x * normal[0] + y * normal[1] + z * normal[2]) ** 2
+            beyond = max(0.0, np.sqrt(abs(x * x + y * y + z * z - across)) - np.sqrt(2.5 * nodes[index].spread))
+            distance = across + beyond * beyond + 3 * nodes[index].variance
+            if distance < least:
+                best, least = index, distance
+    return best
+
+
+@parallel_kernel
+def associate(keys: Array, roots: Array, nodes: Array, points: Array, noise_m: float, reach_m: float) -> Array:
+    found = np.empty(len(points), np.int32)
+    for i in prange(len(points)):
+        if reach_m > 0:
+            found[i] = _gaussian_near(keys, roots, nodes, points[i], noise_m, reach_m)
+        else:
+            found[i] = _gaussian_at(keys, roots, nodes, points[i, 0], points[i, 1], points[i, 2], noise_m)
+    return found
+
+
+@inner_kernel
+def _depth(keys: Array, roots: Array, nodes: Array, start: Array, ray: Array, noise_m: float, range_m: float) -> float:
+    travelled = 0.2
+    while travelled < range_m:
+        x, y, z = start[0] + travelled * ray[0], start[1] + travelled * ray[1], start[2] + travelled * ray[2]
+        index, size = roots[find_slot(keys, cell_key(x, y, z, CELL_M))], CELL_M
+        while index != NO_NODE and nodes[index].kind != PLANE and size > CELL_M / 8:
+            index, size = nodes[index].children[octant(nodes, index, x, y, z)], size / 2
+        to_exit = np.inf
+        for axis in range(3):
+            inside = (start[axis] + travelled * ray[axis]) % size
+            to_exit = min(to_exit, (size - inside if ray[axis] > 0 else inside) / max(abs(ray[axis]), 1e-12))
+        surface = _gaussian_at(keys, roots, nodes, x, y, z, noise_m) if size < CELL_M or index != NO_NODE else NO_NODE
+        if surface != NO_NODE and nodes[surface].variance < (2 * noise_m) ** 2:
+            dx, dy, dz = offset_from_mean(nodes, surface, x, y, z)
+            normal = nodes[surface].normal
+            incidence = ray[0] * normal[0] + ray[1] * normal[1] + ray[2] * normal[2]
+            ahead = -(dx * normal[0] + dy * normal[1] + dz * normal[2]) / incidence
+            aside = (dx + ahead * ray[0]) ** 2 + (dy + ahead * ray[1]) ** 2 + (dz + ahead * ray[2]) ** 2
+            if -2 * noise_m < ahead < to_exit + 2 * noise_m and aside < 3 * nodes[surface].spread:
+                return travelled + ahead if abs(incidence) > _GRAZING else np.nan
+        travelled += to_exit + 1e-3
+    return np.nan
+
+
+@parallel_kernel
+def cast_rays(
+    keys: Array, roots: Array, nodes: Array, start: Array, rays: Array, noise_m: float, range_m: float
+) -> Array:
+    depths = np.empty(len(rays))
+    for i in prange(len(rays)):
+        depths[i] = _depth(keys, roots, nodes, start, rays[i], noise_m, range_m)
+    return depths

@@ -1,0 +1,166 @@
+"""The voxel map's storage: a hash table of cells, each the root of an octree of point moments."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.kernels import inner_kernel, kernel
+
+CELL_M = 3.0
+NO_KEY, NO_NODE = -1, -1
+SHAPELESS, GAUSSIAN, PLANE = 0, 1, 2
+# A plane is full, and takes no more points, at this count.
+FULL_PLANE = 200
+
+NODE = np.dtype(
+    [
+        ("count", "f8"),
+        ("sum", "f8", 3),  # about `centre`, or the moments would cancel to noise far from the origin
+        ("outer", "f8", 6),  # xx xy xz yy yz zz
+        ("centre", "f8", 3),
+        ("children", "i4", 8),
+        ("mean", "f4", 3),  # about `centre`; this and the next four are derived from the moments
+        ("normal", "f4", 3),
+        ("variance", "f4"),  # along the normal
+        ("spread", "f4"),  # variance within the surface, both directions together
+        ("tilt", "f4"),  # variance of the normal's direction
+        ("created", "i4"),
+        ("level", "u1"),
+        ("kind", "u1"),
+        ("stale", "u1"),
+    ],
+    align=True,
+)
+# Slots of `Octrees.counters`.
+NODES_USED, FREE_NODE, KEYS_USED, STALE_COUNT = range(4)
+
+
+class Octrees(NamedTuple):
+    keys: Array
+    roots: Array
+    nodes: Array
+    stale: Array  # nodes whose Gaussian is out of date
+    counters: Array
+
+
+@inner_kernel
+def cell_key(x: float, y: float, z: float, size: float) -> int:
+    i, j, k = int(np.floor(x / size)), int(np.floor(y / size)), int(np.floor(z / size))
+    return ((i & 0x1FFFFF) << 42) | ((j & 0x1FFFFF) << 21) | (k & 0x1FFFFF)
+
+
+@inner_kernel
+def find_slot(keys: Array, key: int) -> int:
+    """Where `key` is, or would go."""
+    mask = len(keys) - 1
+    slot = (((key ^ (key >> 31)) * 0x2545F4914F6CDD1D) >> 32) & mask
+    while keys[slot] != key and keys[slot] != NO_KEY:
+        slot = (slot + 1) & mask
+    return slot
+
+
+@inner_kernel
+def octant(nodes: Array, index: int, x: float, y: float, z: float) -> int:
+    centre = nodes[index].centre
+    return int(x >= centre[0]) + 2 * int(y >= centre[1]) + 4 * int(z >= centre[2])
+
+
+@inner_kernel
+def _count_point(nodes: Array, index: int, x: float, y: float, z: float, sign: float) -> None:
+    node = nodes[index]
+    x, y, z = x - node.centre[0], y - node.centre[1], z - node.centre[2]
+    node.count += sign
+    node.sum[0] += sign * x
+    node.sum[1] += sign * y
+    node.sum[2] += sign * z
+    node.outer[0] += sign * x * x
+    node.outer[1] += sign * x * y
+    node.outer[2] += sign * x * z
+    node.outer[3] += sign * y * y
+    node.outer[4] += sign * y * z
+    node.outer[5] += sign * z * z
+
+
+@inner_kernel
+def _new_node(nodes: Array, counters: Array, x: float, y: float, z: float, level: int, created: int) -> int:
+    index = counters[FREE_NODE]
+    if index == NO_NODE:
+        index = counters[NODES_USED]
+        counters[NODES_USED] += 1
+    else:
+        counters[FREE_NODE] = nodes[index].children[0]
+    node, size = nodes[index], CELL_M / (1 << level)
+    node.count, node.level, node.created, node.kind = 0.0, level, created, SHAPELESS
+    node.centre[0] = (np.floor(x / size) + 0.5) * size
+    node.centre[1] = (np.floor(y / size) + 0.5) * size
+    node.centre[2] = (np.floor(z / size) + 0.5) * size
+    for k in range(3):
+        node.sum[k] = node.outer[k] = node.outer[3 + k] = 0.0
+    for k in range(8):
+        node.children[k] = NO_NODE
+    return index
+
+
+@kernel
+def insert(trees: Octrees, points: Array, depth: int, created: int) -> Array:
+    """Count each point in the voxels above it, down to a full plane. Returns how many levels took each."""
+    keys, roots, nodes, stale, counters = trees
+    levels = np.zeros(len(points), np.uint8)
+    for i in range(len(points)):
+        x, y, z = points[i, 0], points[i, 1], points[i, 2]
+        key = cell_key(x, y, z, CELL_M)
+        slot = find_slot(keys, key)
+        if keys[slot] == NO_KEY:
+            keys[slot] = key
+            counters[KEYS_USED] += 1
+        index, parent, branch = roots[slot], NO_NODE, 0
+        for level in range(depth):
+            if index == NO_NODE:
+                index = _new_node(nodes, counters, x, y, z, level, created)
+                if level == 0:
+                    roots[slot] = index
+                else:
+                    nodes[parent].children[branch] = index
+            if nodes[index].kind == PLANE and nodes[index].count >= FULL_PLANE:
+                break
+            _count_point(nodes, index, x, y, z, 1.0)
+            if not nodes[index].stale:
+                nodes[index].stale, stale[counters[STALE_COUNT]] = 1, index
+                counters[STALE_COUNT] += 1
+            levels[i] += 1
+            parent, branch = index, octant(nodes, index, x, y, z)
+            index = nodes[parent].children[branch]
+    return levels
+
+
+@kernel
+def withdraw(trees: Octrees, points: Array, levels: Array) -> None:
+    """Undo `insert`, and free the voxels that it leaves empty."""
+    keys, roots, nodes, stale, counters = trees
+    for i in range(len(points)):
+        x, y, z = points[i, 0], points[i, 1], points[i, 2]
+        slot = find_slot(keys, cell_key(x, y, z, CELL_M))
+        index, parent, branch = roots[slot], NO_NODE, 0
+        for level in range(levels[i]):
+            _count_point(nodes, index, x, y, z, -1.0)
+            if not nodes[index].stale:
+                nodes[index].stale, stale[counters[STALE_COUNT]] = 1, index
+                counters[STALE_COUNT] += 1
+            below = octant(nodes, index, x, y, z)
+            child = nodes[index].children[below]
+            if nodes[index].count == 0:
+                if level == 0:
+                    roots[slot] = NO_NODE
+                elif nodes[parent].count > 0:
+                    nodes[parent].children[branch] = NO_NODE
+                nodes[index].children[0], counters[FREE_NODE] = counters[FREE_NODE], index
+            index, parent, branch = child, index, below
+
+
+@kernel
+def rehash(old_keys: Array, old_roots: Array, keys: Array, roots: Array) -> None:
+    for old in range(len(old_keys)):
+        if old_roots[old] != NO_NODE:
+            slot = find_slot(keys, old_keys[old])
+            keys[slot], roots[slot] = old_keys[old], old_roots[old]

@@ -1,0 +1,1 @@
+"""Least squares over the trajectory, with planes, landmarks and calibration."""

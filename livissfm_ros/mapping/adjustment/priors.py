@@ -1,0 +1,83 @@
+"""What is known of the trajectory without a sensor: it is smooth, and some of it is held."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import skew, step_between
+from livissfm_ros.geometry.trajectory import STENCIL, Trajectory
+from livissfm_ros.kernels import kernel
+from livissfm_ros.mapping.adjustment.factors import Factors, Links, direct_links
+
+# How far angular (rad/s) and linear (m/s) velocity wander in a second. Loose enough for a hand, so the prior
+# matters only where the sensors are silent.
+_WANDER = np.array([2.0, 2.0, 2.0, 1.0, 1.0, 1.0])
+_HELD = 1e13
+
+
+def motion_prior(trajectory: Trajectory) -> Factors:
+    """White noise on acceleration: one residual for the change of velocity at each inner knot."""
+    count = max(len(trajectory) - 2, 0)
+    residuals, jacobians = _velocity_changes(trajectory.times, trajectory.quaternions, trajectory.positions, _WANDER)
+    links = Links(np.arange(count)[:, None] + np.minimum(np.arange(STENCIL), 2), jacobians)
+    return Factors(links, np.tile(np.eye(6), (count, 1, 1)), residuals, float(np.vdot(residuals, residuals)) / 2)
+
+
+def held_knots(count: int) -> Factors:
+    """Keeps the first knots where they are."""
+    return Factors(direct_links(np.arange(count)), np.tile(_HELD * np.eye(6), (count, 1, 1)), np.zeros((count, 6)))
+
+
+@dataclass(frozen=True)
+class PosePriors:
+    """Measured poses of the LiDAR at given times, with their information."""
+
+    times: Array
+    poses: Array
+    hessians: Array
+
+    def factors(self, trajectory: Trajectory) -> Factors:
+        poses, *links = trajectory.linearise(self.times)
+        errors = step_between(self.poses, poses)
+        jacobians = np.tile(np.eye(6), (len(errors), 1, 1))
+        cross = skew(errors[:, :3])
+        jacobians[:, :3, :3] += cross @ cross / 12 - cross / 2
+        pulls = self.hessians @ errors[:, :, None]
+        transposed = jacobians.transpose(0, 2, 1)
+        error = float(np.vdot(errors, pulls)) / 2
+        return Factors(Links(*links), transposed @ self.hessians @ jacobians, (transposed @ pulls)[:, :, 0], error)
+
+
+@kernel
+def _velocity_changes(times: Array, quaternions: Array, positions: Array, wander: Array) -> tuple[Array, Array]:
+    count = max(len(times) - 2, 0)
+    residuals, jacobians = np.zeros((count, 6)), np.zeros((count, STENCIL, 6, 6))
+    turn = np.zeros(3)
+    for i in range(count):
+        for side in range(2):
+            early, late = i + side, i + side + 1
+            p, q = quaternions[late], quaternions[early]
+            real = p[0] * q[0] + p[1] * q[1] + p[2] * q[2] + p[3] * q[3]
+            for a in range(3):
+                b, c = (a + 1) % 3, (a + 2) % 3
+                turn[a] = p[a] * q[3] - p[3] * q[a] - p[b] * q[c] + p[c] * q[b]
+            sine = np.sqrt(turn[0] ** 2 + turn[1] ** 2 + turn[2] ** 2) + 1e-30
+            angle = 2 * np.arctan2(sine, abs(real))
+            for a in range(3):
+                turn[a] *= angle / sine if real >= 0 else -angle / sine
+            bend = 1 / 12 if angle < 1e-3 else (1 - angle / 2 / np.tan(angle / 2)) / angle**2
+            scale = (2 * side - 1) / (times[late] - times[early]) / np.sqrt((times[i + 2] - times[i]) / 2)
+            for a in range(3):
+                angular, linear = scale / wander[a], scale / wander[3 + a]
+                residuals[i, a] += angular * turn[a]
+                residuals[i, 3 + a] += linear * (positions[late, a] - positions[early, a])
+                jacobians[i, side + 1, 3 + a, 3 + a] += linear
+                jacobians[i, side, 3 + a, 3 + a] -= linear
+                for b in range(3):
+                    # The inverse left and right Jacobians of the turn differ in the sign of their skew part.
+                    even = bend * turn[a] * turn[b] + (1 - bend * angle**2) * (a == b)
+                    odd = 0.0 if a == b else turn[3 - a - b] * (0.5 if (b - a) % 3 == 1 else -0.5)
+                    jacobians[i, side + 1, a, b] += angular * (even + odd)
+                    jacobians[i, side, a, b] -= angular * (even - odd)
+    return residuals, jacobians

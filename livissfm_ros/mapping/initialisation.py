@@ -1,0 +1,75 @@
+"""The first motion, as in the paper: two-view geometry, ICP between two scans, and a least-squares fit of the two."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import apply_step, invert, make_pose, step_between, transform
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.lidar.sweep import Sweep
+from livissfm_ros.lidar.voxel_map import VoxelMap
+from livissfm_ros.mapping.registration import Registrar, Registration
+from livissfm_ros.vision.matching import match
+from livissfm_ros.vision.two_view import relate_views, triangulate
+from livissfm_ros.vision.view import View
+
+_FASTEST_M_S, _FASTEST_RAD_S = 40.0, 3.0
+
+
+def initial_velocity(first: Sweep, second: Sweep, views: Sequence[View], noise_m: float) -> Array:
+    """The step per second, in the first sweep's frame. `views` are the first images, in time order."""
+    voxels = VoxelMap(noise_m)
+    voxels.add(first.points)
+    elapsed = (second.stamp_ns - first.stamp_ns) * 1e-9 + float(np.mean(second.span_s) - np.mean(first.span_s))
+    elapsed = max(elapsed, 1e-3)
+    seen = _visual_velocity(views, voxels)
+    # Both sweeps are skewed alike by the motion, so they are compared as they were taken.
+    registrar = Registrar(replace(second, offsets_s=None), voxels, expect_open=True)
+    blur_m = float(np.clip(first.range_m / 15, 0.2, 0.7))
+
+    def attempt(step: Array, finest_blur_m: float) -> Registration:
+        start = Trajectory.from_poses(second.stamp_ns, np.zeros(1), apply_step(np.eye(4), step)[None])
+        return registrar.register(start, blur_m, finest_blur_m)
+
+    steps = [np.zeros(6) if seen is None else seen * elapsed]
+    best = attempt(steps[0], 0.0)
+    if not best.degeneracy.open:
+        shifts = np.arange(1, 5) / 4 * min(_FASTEST_M_S * elapsed, first.range_m / 2)
+        turns = np.arange(1, 4) / 3 * min(_FASTEST_RAD_S * elapsed, 1.0)
+        sizes = {2: turns, 3: shifts, 4: shifts}
+        steps = [sign * size * np.eye(6)[axis] for axis in sizes for size in sizes[axis] for sign in (1, -1)]
+        leader = max((attempt(step, blur_m / 3) for step in steps), key=lambda result: result.factors.fit)
+        other = attempt(step_between(np.eye(4), leader.trajectory.at(0.0)), 0.0)
+        best = other if other.factors.fit > 1.05 * best.factors.fit else best
+    return step_between(np.eye(4), best.trajectory.at(0.0)) / elapsed
+
+
+def _visual_velocity(views: Sequence[View], voxels: VoxelMap) -> Array | None:
+    """From the first two images of a camera, scaled so that their landmarks lie on the LiDAR's surfaces."""
+    for index, first in enumerate(views):
+        for second in [view for view in views[index + 1 :] if view.camera == first.camera][:1]:
+            old, new = match(first.descriptors, second.descriptors).T
+            sigma_rad = float(np.median(first.sigmas_rad)) if len(old) else 0.0
+            if not (pair := relate_views(first.bearings[old], second.bearings[new], sigma_rad)):
+                continue
+            rays, motion, extrinsic = first.bearings[old[pair.inliers]], pair.first_from_second, first.lidar_from_camera
+            other_rays = transform(motion, second.bearings[new[pair.inliers]]) - motion[:3, 3]
+            unscaled, parallax = triangulate(np.zeros(3), rays, motion[:3, 3], other_rays)
+            measured = voxels.depths(extrinsic[:3, 3], rays @ extrinsic[:3, :3].T, 100.0)
+            scale = _fit_scale(unscaled, measured, parallax > 4 * sigma_rad)
+            moved = extrinsic @ make_pose(motion[:3, :3], scale * motion[:3, 3]) @ invert(extrinsic)
+            return step_between(np.eye(4), moved) / ((second.stamp_ns - first.stamp_ns) * 1e-9)
+    return None
+
+
+def _fit_scale(unscaled: Array, measured: Array, usable: Array) -> float:
+    """Least squares on the depths that agree with the median ratio. Without parallax the rig is at rest."""
+    usable = usable & np.isfinite(measured) & (unscaled > 0)
+    if np.count_nonzero(usable) < 8:
+        return 0.0
+    unscaled, measured = unscaled[usable], measured[usable]
+    errors = np.abs(np.log(measured / unscaled / np.median(measured / unscaled)))
+    close = errors <= np.median(errors)
+    return float(unscaled[close] @ measured[close] / (unscaled[close] @ unscaled[close]))

@@ -1,0 +1,66 @@
+"""Knots for a new sweep, and guesses of where they lie."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import apply_step, step_between
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.lidar.sweep import Sweep
+
+_LEAST_SPACING_S, _KNOT_S = 0.02, 0.05
+_VELOCITY_SPAN_S = 0.08
+GATE_RAD = np.radians(60)  # the paper registers no scan that is turned further than this from its neighbour
+
+
+def knot_times(trajectory: Trajectory, sweep: Sweep, image_times: list[float]) -> Array:
+    """Knots every 50 ms through a sweep with point times, one for a sweep without, and one per image in a gap."""
+    first, last = trajectory.seconds(sweep.stamp_ns) + np.array(sweep.span_s)
+    previous = trajectory.times[-1] if len(trajectory) else -np.inf
+    own = np.linspace(first, last, round((last - first) / _KNOT_S) + 1)
+    times: list[float] = []
+    for time in [*(t for t in sorted(image_times) if previous + 0.09 < t < first - 0.09), *own]:
+        if time > (times[-1] if times else previous) + _LEAST_SPACING_S:
+            times.append(time)
+    return np.array(times or [max(last, previous + 1e-3)])
+
+
+def extended(tail: Trajectory, times: Array, poses: Array) -> Trajectory:
+    new = Trajectory.from_poses(tail.origin_ns, times, poses)
+    return joined(tail, new)
+
+
+def joined(*parts: Trajectory) -> Trajectory:
+    columns = ([part.times, part.quaternions, part.positions] for part in parts)
+    return Trajectory(parts[0].origin_ns, *map(np.concatenate, zip(*columns, strict=True)))
+
+
+def coasting(tail: Trajectory, times: Array, turning: float = 1.0, advancing: float = 1.0) -> Trajectory:
+    """The trajectory continued at its last velocity, or at the given shares of it."""
+    end = tail.times[-1]
+    span = min(max(_VELOCITY_SPAN_S, end - tail.times[max(len(tail) - 2, 0)]), end - tail.times[0])
+    before, last = tail.at(np.array([end - span, end]))
+    velocity = step_between(before, last) / max(span, 1e-9) * np.repeat([turning, advancing], 3)
+    return extended(tail, times, apply_step(last, (times - end)[:, None] * velocity))
+
+
+def guesses(tail: Trajectory, times: Array, range_m: float) -> Iterator[Trajectory]:
+    """Other continuations, for when coasting fails: slower, faster, stopped, and turned up to the gate."""
+    elapsed = times[-1] - tail.times[-1]
+    last_interval = tail.times[-1] - tail.times[max(len(tail) - 2, 0)]
+    for share in (0.0, 0.5, 2.0, min(last_interval / elapsed, 4.0)):
+        yield coasting(tail, times, share, share)
+    straight = coasting(tail, times, 0.0, min(1.0, 0.5 / elapsed))
+    last, shares = tail.at(tail.times[-1]), (times - tail.times[-1])[:, None] / elapsed
+    widest = min(GATE_RAD, 3.0 * elapsed)
+    tilts = [(0.0, 0.0)] + ([(0.3, 0.0), (-0.3, 0.0), (0.0, 0.3), (0.0, -0.3)] if widest > 0.6 else [])
+    turns = [(*tilt, yaw) for tilt, yaw in product(tilts, np.linspace(-widest, widest, 2 * round(widest / 0.3) + 1))]
+    steps = [np.r_[last[:3, :3] @ turn, np.zeros(3)] for turn in turns]
+    shifts = np.r_[np.eye(3)[:2], -np.eye(3)[:2]] * min(range_m / 5, 15 * elapsed)
+    steps += [np.r_[np.zeros(3), last[:3, :3] @ shift] for shift in shifts]
+    for step in steps:
+        guess = straight.copy()
+        guess[len(tail) :].step(shares * step)
+        yield guess

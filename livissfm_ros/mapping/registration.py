@@ -1,0 +1,75 @@
+"""Registration of one sweep to a voxel map: the newest knots of the trajectory move until its points fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.lidar.degeneracy import Degeneracy, find_degeneracy
+from livissfm_ros.lidar.point_factors import PointFactors, point_factors
+from livissfm_ros.lidar.sweep import Sweep
+from livissfm_ros.lidar.voxel_map import VoxelMap
+from livissfm_ros.mapping.adjustment.factors import Factors, Links
+from livissfm_ros.mapping.adjustment.priors import PosePriors, held_knots, motion_prior
+from livissfm_ros.mapping.adjustment.solver import solve_banded
+
+_COARSE_POINTS, _FINE_POINTS = 1000, 4000
+_ANNEALING, _STEPS_PER_LEVEL = 0.4, 5
+
+
+@dataclass(frozen=True)
+class Registration:
+    trajectory: Trajectory
+    factors: PointFactors
+    degeneracy: Degeneracy
+
+    @property
+    def hessians(self) -> Array:
+        """Per slice, without the open directions."""
+        return self.degeneracy.projector.T @ self.factors.hessians @ self.degeneracy.projector
+
+
+@dataclass(frozen=True)
+class Registrar:
+    """All but the starting point of a registration."""
+
+    sweep: Sweep
+    voxels: VoxelMap
+    held: int = 0  # leading knots that stay
+    priors: Sequence[PosePriors] = ()
+    expect_open: bool = False
+
+    def follow_priors(self, start: Trajectory) -> Trajectory:
+        """Where the priors alone put the trajectory."""
+        trajectory = start.copy()
+        for _ in range(2):
+            self._step(trajectory, [])
+        return trajectory
+
+    def register(self, start: Trajectory, blur_m: float, finest_blur_m: float = 0.0) -> Registration:
+        """Anneal the loss from a width of `blur_m` down to the sensor's noise, or to `finest_blur_m`."""
+        trajectory, sweep, noise_m = start.copy(), self.sweep, self.voxels.noise_m
+        times = sweep.slice_times(trajectory)
+        while True:
+            count = _COARSE_POINTS if blur_m else _FINE_POINTS
+            for _ in range(_STEPS_PER_LEVEL):
+                poses, blocks, jacobians = trajectory.linearise(times)
+                points, weights, slices = sweep.placed(trajectory, count), sweep.weights, sweep.slices[0]
+                factors = point_factors(self.voxels, points, weights, slices, poses[:, :3, 3], blur_m)
+                # A blurred loss also blurs the few points that hold a weak direction, so it cannot declare one open.
+                if self.expect_open or not blur_m:
+                    jacobians = find_degeneracy(factors).projector @ jacobians
+                steps = self._step(trajectory, [Factors(Links(blocks, jacobians), factors.hessians, factors.gradients)])
+                if np.abs(steps * np.repeat([sweep.range_m, 1], 3)).max() < 0.15 * max(blur_m, noise_m):
+                    break
+            if blur_m <= finest_blur_m:
+                return Registration(trajectory, factors, find_degeneracy(factors))
+            blur_m = max(_ANNEALING * blur_m if _ANNEALING * blur_m > 1.5 * noise_m else 0.0, finest_blur_m)
+
+    def _step(self, trajectory: Trajectory, factors: list[Factors]) -> Array:
+        factors += [motion_prior(trajectory), held_knots(self.held), *(p.factors(trajectory) for p in self.priors)]
+        steps = solve_banded(factors, len(trajectory))[self.held :]
+        trajectory[self.held :].step(steps)
+        return steps

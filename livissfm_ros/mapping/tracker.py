@@ -1,0 +1,148 @@
+"""Alternating registration: cameras seed a sweep, and the sweep's surfaces give depth to the cameras."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import angle_of, apply_step, invert, step_between
+from livissfm_ros.geometry.trajectory import STENCIL, Trajectory
+from livissfm_ros.lidar.sweep import Sweep
+from livissfm_ros.mapping.adjustment.priors import PosePriors
+from livissfm_ros.mapping.breaks import images_break, scans_break
+from livissfm_ros.mapping.local_map import LocalMap
+from livissfm_ros.mapping.prediction import GATE_RAD, coasting, guesses, joined, knot_times
+from livissfm_ros.mapping.registration import Registrar, Registration
+from livissfm_ros.mapping.stretch import Stretch
+from livissfm_ros.vision.view import View
+
+_TAIL, _FREE_TAIL = 7, 3  # knots before a sweep that its registration reads, and that it may move
+_SIMULTANEOUS_NS = 2_000_000
+# Shares of the usual fit below which other guesses are tried, and below which a sweep is not registered.
+_DOUBTFUL_FIT, _LEAST_FIT = 0.75, 0.45
+_BLUR_RANGE_M = (0.12, 1.0)
+# A camera pose is only as good as the calibration and the landmarks behind it.
+_CAMERA_COVARIANCE = np.diag([0.005] * 3 + [0.01] * 3) ** 2
+_UNKNOWN_INFORMATION = np.diag([100.0] * 3 + [4.0] * 3)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    registration: Registration
+    cameras: PosePriors | None
+    suspect: bool
+    surprise_m: float  # how far the sweep's points lay from where they were expected
+    good: bool
+
+
+class Tracker:
+    def __init__(self, origin_ns: int, first: Sweep, velocity: Array, noise_m: float) -> None:
+        times = knot_times(Trajectory(origin_ns, np.zeros(0), np.zeros((0, 4)), np.zeros((0, 3))), first, [])
+        poses = apply_step(np.eye(4), (times - times.mean())[:, None] * velocity)
+        self.stretch = Stretch(Trajectory.from_poses(origin_ns, times, poses), noise_m)
+        self.local = LocalMap(noise_m)
+        self._first_velocity, self._surprise_m = velocity, 0.2
+        self._known_times, self._known_hessians = np.zeros(0), np.zeros((0, 6, 6))  # of the last sweeps and images
+        self._record(first, np.eye(6), fit=np.nan, constraint=1 / 3, significance=np.inf)
+
+    def attempt(self, sweep: Sweep, views: Sequence[View], hint: Trajectory | None = None) -> Attempt:
+        """Register a sweep without keeping it. `views` are the images up to its end; `hint` is a better guess."""
+        trajectory, sweeps = self.stretch.trajectory, self.stretch.sweeps
+        tail = trajectory[-_TAIL:]
+        times = knot_times(tail, sweep, [float(tail.seconds(view.lidar_stamp_ns)) for view in views])
+        predicted = coasting(tail, times)
+        if len(trajectory) == 1:
+            predicted[1:].step((times - tail.times[0])[:, None] * self._first_velocity)
+        if hint is not None:
+            predicted[len(tail) :].step(step_between(predicted.at(times), hint.at(times)))
+        # Only a sweep that was taken over time says anything about the knots before it.
+        timed = len(times) > 1 and len(self._known_times) > 0
+        known = [PosePriors(self._known_times, tail.at(self._known_times), self._known_hessians)] if timed else []
+        held = max(1, len(tail) - _FREE_TAIL) if timed else len(tail)
+        alone = Registrar(sweep, self.local.voxels, held, known, bool(sweeps["degenerate"][-1]))
+        blur_m = float(np.clip(self._surprise_m, *_BLUR_RANGE_M))
+
+        cameras, start, registrar = self._locate(views), predicted, alone
+        if cameras:
+            registrar = replace(alone, priors=[*known, cameras])
+            start = registrar.follow_priors(predicted)
+        best = registrar.register(start, blur_m)
+        if cameras and _distance(start, predicted, sweep) > 2 * blur_m and not best.degeneracy.open:
+            # The cameras may be following something that moves.
+            rival = alone.register(predicted, blur_m)
+            if rival.factors.fit > 1.03 * best.factors.fit:
+                best, cameras = rival, None
+        usual_fit = self._usual_fit()
+        if best.factors.fit < _DOUBTFUL_FIT * usual_fit or scans_break(start, best.trajectory, tail.times[-1]):
+            rival = self._search(alone, tail, times)
+            if rival.factors.fit > 1.05 * best.factors.fit:
+                best, cameras = rival, None
+        turn = angle_of(invert(tail.at(tail.times[-1])) @ best.trajectory.at(times[-1]))
+        good = best.factors.fit > _LEAST_FIT * usual_fit and (turn < GATE_RAD or best.factors.fit > _DOUBTFUL_FIT * usual_fit)
+        suspect = scans_break(start, best.trajectory, tail.times[-1])
+        return Attempt(best, cameras, suspect, _distance(start, best.trajectory, sweep), bool(good))
+
+    def accept(self, sweep: Sweep, views: Sequence[View], attempt: Attempt) -> None:
+        stretch, registration = self.stretch, attempt.registration
+        stretch.trajectory = joined(stretch.trajectory[:-_TAIL], registration.trajectory)
+        self._surprise_m += 0.2 * (attempt.surprise_m - self._surprise_m)
+        times, hessians = sweep.slice_times(stretch.trajectory), registration.hessians
+        if attempt.cameras:
+            times, hessians = np.r_[times, attempt.cameras.times], np.r_[hessians, attempt.cameras.hessians]
+        movable = stretch.trajectory.times[-STENCIL - 1 :][0]
+        known_times, known_hessians = np.r_[self._known_times, times], np.r_[self._known_hessians, hessians]
+        recent = known_times >= movable
+        self._known_times, self._known_hessians = known_times[recent], known_hessians[recent]
+        degeneracy = registration.degeneracy
+        self._record(
+            sweep,
+            degeneracy.projector,
+            fit=registration.factors.fit,
+            constraint=degeneracy.constraint,
+            significance=degeneracy.significance,
+            degenerate=degeneracy.open,
+            located=attempt.cameras is not None,
+            suspect=attempt.suspect,
+            covariance=np.linalg.inv(hessians.sum(0) + _UNKNOWN_INFORMATION),
+        )
+        for view in views:
+            stretch.visual.add(view, stretch.trajectory, lambda at, rays: self.local.voxels.depths(at, rays, 6 * sweep.range_m))
+
+    def _record(self, sweep: Sweep, projector: Array, **quality: object) -> None:
+        trajectory, sweeps = self.stretch.trajectory, self.stretch.sweeps
+        self.local.add(sweep, len(sweeps), projector, trajectory)
+        time = sweep.slice_times(trajectory).mean()
+        shape = {"part": sweep.part, "range_m": sweep.range_m, "near_m": sweep.near_m}
+        sweeps.append(stamp_ns=sweep.stamp_ns, time=time, projector=projector, **shape, **quality)
+
+    def _usual_fit(self) -> float:
+        fits = self.stretch.sweeps["fit"][1:][-10:]
+        return float(np.median(fits)) if len(fits) else 0.2
+
+    def _locate(self, views: Sequence[View]) -> PosePriors | None:
+        trajectory, located = self.stretch.trajectory, []
+        for _, group in groupby(views, lambda view: round(view.lidar_stamp_ns / _SIMULTANEOUS_NS)):
+            together = list(group)
+            if (pose := self.stretch.visual.locate(together, trajectory)) and not images_break(pose):
+                covariance = np.linalg.inv(pose.hessian + _UNKNOWN_INFORMATION) + _CAMERA_COVARIANCE
+                located.append((trajectory.seconds(together[0].lidar_stamp_ns), pose.map_from_rig, np.linalg.inv(covariance)))
+        return PosePriors(*map(np.array, zip(*located, strict=True))) if located else None
+
+    def _search(self, registrar: Registrar, tail: Trajectory, times: Array) -> Registration:
+        """Try every guess briefly, and the best few in full."""
+        range_m = registrar.sweep.range_m
+        blur_m = float(np.clip(range_m / 8, 0.3, 1.0))
+        # The priors on the last knots would pull every guess back to coasting.
+        registrar = replace(registrar, held=len(tail), priors=())
+        brief = replace(registrar, sweep=registrar.sweep.sample(400))
+        tried = [brief.register(guess, blur_m, blur_m / 2.5) for guess in guesses(tail, times, range_m)]
+        tried.sort(key=lambda result: -result.factors.fit)
+        return max((registrar.register(r.trajectory, blur_m / 2.5) for r in tried[:2]), key=lambda r: r.factors.fit)
+
+
+def _distance(one: Trajectory, other: Trajectory, sweep: Sweep) -> float:
+    """About how far apart the sweep's points lie by the two trajectories' last poses."""
+    motion = invert(one.at(one.times[-1])) @ other.at(other.times[-1])
+    return float(np.linalg.norm(motion[:3, 3]) + angle_of(motion) * sweep.range_m)

@@ -1,0 +1,70 @@
+"""Features of one image."""
+
+from dataclasses import dataclass
+from operator import attrgetter
+
+import cv2
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.recording.frames import Image
+
+# Pixels and their standard deviation refer to the image as recorded.
+FEATURE = np.dtype([("descriptor", "u8", 4), ("pixel", "f4", 2), ("sigma", "f4")], align=True)
+_LEVELS, _LEVEL_SCALE, _BORDER = 4, 1.35, 19
+_SIGMA_PX = 0.6
+_SPACING_PX, _BUCKETS = 5, 12
+_DARKEST_CONTRAST = 4.0
+
+
+@dataclass(frozen=True)
+class Decoded:
+    grey: Array
+    scale: Array  # recorded pixels per pixel of `grey`, across and down
+
+
+def decode_grey(image: Image, width: int, height: int, long_side_px: int) -> Decoded | None:
+    """The image, at most `long_side_px` long. None if it cannot be decoded or is not `width` by `height`."""
+    reduction = max(factor for factor in (1, 2, 4) if factor == 1 or max(width, height) / factor > 0.75 * long_side_px)
+    grey = image.pixels(reduction, grey=True)
+    if grey is None or max(abs(grey.shape[1] - width / reduction), abs(grey.shape[0] - height / reduction)) >= 1:
+        return None
+    scale = np.full(2, float(reduction))
+    if (shrink := long_side_px / max(grey.shape)) < 1:
+        size = (max(1, round(grey.shape[1] * shrink)), max(1, round(grey.shape[0] * shrink)))
+        scale *= np.array(grey.shape[::-1]) / size
+        grey = cv2.resize(grey, size, interpolation=cv2.INTER_AREA)
+    return Decoded(grey, scale)
+
+
+def find_features(image: Decoded, count: int) -> Array:
+    """ORB features, spread over the image."""
+    contrast = float(image.grey[::4, ::4].std())
+    if contrast < _DARKEST_CONTRAST:
+        return np.zeros(0, FEATURE)
+    threshold = int(np.clip(contrast / 5, 5, 14))
+    detector = cv2.ORB.create(3 * count, _LEVEL_SCALE, _LEVELS, _BORDER, patchSize=27, fastThreshold=threshold)
+    keypoints, descriptors = detector.detectAndCompute(image.grey, None)
+    if descriptors is None:
+        return np.zeros(0, FEATURE)
+    strengths, levels = np.array(list(map(attrgetter("response", "octave"), keypoints))).T
+    # OpenCV scales a level's coordinates about the first pixel's centre; its pyramid is scaled about the corner.
+    size, nominal = np.array(image.grey.shape[::-1]), _LEVEL_SCALE ** levels[:, None]
+    pixels = (np.asarray(cv2.KeyPoint.convert(keypoints)) / nominal + 0.5) * size / np.round(size / nominal) - 0.5
+    order = np.argsort(-strengths, kind="stable")
+    order = order[_ranks_in_cells(pixels[order], _SPACING_PX) == 0]
+    order = order[np.argsort(_ranks_in_cells(pixels[order], np.sqrt(size.prod()) / _BUCKETS), kind="stable")[:count]]
+    features = np.zeros(len(order), FEATURE)
+    features["descriptor"] = descriptors[order].view(np.uint64)
+    features["pixel"] = (pixels[order] + 0.5) * image.scale - 0.5
+    features["sigma"] = _SIGMA_PX * nominal[order, 0] * image.scale.mean()
+    return features
+
+
+def _ranks_in_cells(pixels: Array, cell_px: float) -> Array:
+    """How many earlier pixels share each pixel's grid cell."""
+    cells = (pixels // cell_px).astype(np.int64) @ np.array([1, 1 << 20])
+    order = np.argsort(cells, kind="stable")
+    ranks = np.empty(len(cells), np.int64)
+    ranks[order] = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
+    return ranks

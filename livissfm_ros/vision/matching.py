@@ -1,0 +1,60 @@
+"""Descriptor matching, free or guided by a predicted pose."""
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.kernels import inner_kernel, kernel, parallel_kernel, prange
+
+_FARTHEST_BITS, _RATIO = 60, 0.8
+
+
+def match(queries: Array, candidates: Array, gates: Array | None = None, bearings: Array | None = None) -> Array:
+    """Pairs of a query's row and a candidate's, each used once, that pass the ratio test.
+
+    A gate is a cone and a band that the candidate's bearing must lie in: the cone's axis, its least cosine, the band's
+    normal and its half-width.
+    """
+    if gates is None or bearings is None:
+        gates, bearings = np.zeros((len(queries), 8)), np.zeros((len(candidates), 3))
+    arrays = (queries, candidates, gates.astype(np.float32), bearings.T.astype(np.float32))
+    best, distance, second = _two_nearest(*map(np.ascontiguousarray, arrays)).T
+    rows = np.flatnonzero((distance <= _FARTHEST_BITS) & (distance < _RATIO * second))
+    rows = rows[np.argsort(distance[rows], kind="stable")]
+    rows = np.sort(rows[np.unique(best[rows], return_index=True)[1]])
+    return np.c_[rows, best[rows]]
+
+
+@inner_kernel
+def _bits(word: np.uint64) -> np.int64:
+    # The compiler turns this into one instruction.
+    word = word - ((word >> np.uint64(1)) & np.uint64(0x5555555555555555))
+    word = (word & np.uint64(0x3333333333333333)) + ((word >> np.uint64(2)) & np.uint64(0x3333333333333333))
+    word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+    return np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56))
+
+
+@kernel
+def _search(query: Array, candidates: Array, gate: Array, bearings: Array, result: Array) -> None:
+    allowed = np.empty(len(candidates), np.bool_)
+    for j in range(len(candidates)):
+        x, y, z = bearings[0, j], bearings[1, j], bearings[2, j]
+        in_cone = gate[0] * x + gate[1] * y + gate[2] * z >= gate[3]
+        allowed[j] = in_cone & (abs(gate[4] * x + gate[5] * y + gate[6] * z) <= gate[7])
+    best, nearest, second = 0, 256, 256
+    for j in range(len(candidates)):
+        if allowed[j]:
+            distance = _bits(query[0] ^ candidates[j, 0]) + _bits(query[1] ^ candidates[j, 1])
+            distance += _bits(query[2] ^ candidates[j, 2]) + _bits(query[3] ^ candidates[j, 3])
+            if distance < nearest:
+                best, nearest, second = j, distance, nearest
+            elif distance < second:
+                second = distance
+    result[0], result[1], result[2] = best, nearest, second
+
+
+@parallel_kernel
+def _two_nearest(queries: Array, candidates: Array, gates: Array, bearings: Array) -> Array:
+    results = np.empty((len(queries), 3), np.int64)
+    for i in prange(len(queries)):
+        _search(queries[i], candidates, gates[i], bearings, results[i])
+    return results

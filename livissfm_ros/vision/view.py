@@ -1,0 +1,52 @@
+"""An image's features as rays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.recording.rig import RigCamera
+
+
+@dataclass
+class View:
+    camera: int
+    stamp_ns: int  # on the camera's clock
+    lidar_stamp_ns: int
+    lidar_from_camera: Array
+    features: Array
+    bearings: Array
+    sigmas_rad: Array
+    depths: Array  # from the LiDAR's map, or NaN
+    landmarks: Array  # rows in the visual map, or -1
+    image: int = -1  # row in the visual map
+
+    @staticmethod
+    def of(number: int, camera: RigCamera, stamp_ns: int, features: Array) -> View:
+        """Leaves out features that are masked, or that the lens model does not cover."""
+        lens, pixels = camera.lens, features["pixel"]
+        bearings = lens.bearings(pixels)
+        usable = np.isfinite(bearings[:, 0])
+        if camera.mask is not None:
+            size = np.array(camera.mask.shape[::-1])
+            columns, rows = np.clip((pixels + 0.5) * size / (lens.width, lens.height), 0, size - 1).astype(int).T
+            usable &= camera.mask[rows, columns]
+        features, count = features[usable], np.count_nonzero(usable)
+        centre = lens.project(np.array([[0, 0, 1], [0.01, 0, 1]]))
+        sigmas_rad = features["sigma"] * 0.01 / abs(centre[1, 0] - centre[0, 0])
+        lidar_stamp_ns = stamp_ns + round(camera.clock_offset_s * 1e9)
+        unknown = np.full(count, np.nan), np.full(count, -1)
+        return View(
+            number, stamp_ns, lidar_stamp_ns, camera.lidar_from_camera, features, bearings[usable], sigmas_rad, *unknown
+        )
+
+    @property
+    def descriptors(self) -> Array:
+        return self.features["descriptor"]
+
+    def pose(self, trajectory: Trajectory) -> Array:
+        """`map_from_camera`."""
+        return trajectory.at_stamps(self.lidar_stamp_ns) @ self.lidar_from_camera
