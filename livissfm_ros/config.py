@@ -122,16 +122,18 @@ def _split(assignment: str) -> tuple[str, str]:
 
 
 def _shaped(key: str, value: Any, field: FieldInfo) -> Any:
-    """Take a list as `[a, b]`, `a,b` or `a`, and an integer also as `1e3`."""
+    """Take a list as `[a, b]`, `a,b` or `a`, an empty text as no value, and an integer also as `1e3`."""
     if get_origin(field.annotation) in (list, tuple) and isinstance(value, str | None):
         text = value or ""
-        return parse_document(text, key) if text.startswith("[") else text.replace(",", " ").split()
+        return parse_document(text, key) if text.startswith("[") else [item.strip() for item in text.split(",") if item]
+    if field.default is None and value in ("", "null"):
+        return None
     if field.annotation is int and isinstance(value, str) and "e" in value.lower():
         try:
             return float(value)
         except ValueError:
             return value
-    if field.annotation in (int, float) and isinstance(value, bool):
+    if field.annotation in (int, float, float | None) and isinstance(value, bool):
         return str(value)  # pydantic would take it for 0 or 1
     return "" if value is None and field.annotation is str else value
 

@@ -4,7 +4,7 @@
 use_environment() {
     local folder=$1 python=${PYTHON:-python3} wanted
     shift
-    wanted=$({ echo "$PWD" "$@"; cat setup.py requirements.txt constraints-ros.txt; } | cksum)
+    wanted=$({ echo "$PWD" "$@"; cat setup.py requirements.txt requirements-ros.txt; } | cksum)
     if [ "$(cat "$folder/installed" 2>/dev/null)" != "$wanted" ]; then
         if ! "$python" -c 'import sys; sys.exit(not (3, 10) <= sys.version_info[:2] <= (3, 12))'; then
             echo "This needs Python 3.10 to 3.12. Name one with, for example, PYTHON=python3.12." >&2
@@ -14,7 +14,7 @@ use_environment() {
         # A sourced ROS is built against the system's Python packages, so those stay visible.
         "$python" -m venv ${ROS_DISTRO:+--system-site-packages} "$folder"
         "$folder/bin/python" -m pip install --quiet --disable-pip-version-check \
-            ${ROS_DISTRO:+--constraint constraints-ros.txt} "$@"
+            ${ROS_DISTRO:+--requirement requirements-ros.txt} "$@"
         echo "$wanted" > "$folder/installed"
     fi
     export PATH="$PWD/$folder/bin:$PATH"

@@ -44,14 +44,15 @@ class Job:
     ) -> None:
         self.settings = settings
         self.result: MapResult | None = None  # once mapping has ended
-        self._progress, self._notify = progress, notify or (lambda text: None)
+        self.progress: ProgressCallback = progress or (lambda stage, done, total: None)
+        self.notify: Notify = notify or (lambda text: None)
         self._reading: dict[str, Any] = {}
         self._held = ExitStack()
         self._output = self._held.enter_context(OutputFolder(out))
         self.out = self._output.path
 
     def __enter__(self) -> Job:
-        self._held.enter_context(compile_notice(self._notify))
+        self._held.enter_context(compile_notice(self.notify))
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
@@ -78,7 +79,7 @@ class Job:
             unfinished = last[0] if last and not (last[0] / workspace.FINISHED).exists() else None
             self.folder = unfinished if unfinished and resume else workspace.new_live_run(self._output.workspace)
             if unfinished and not resume and workspace.is_live_run(unfinished):
-                self._notify(f"An unfinished live recording is kept. To map it: livissfm run {unfinished} --out DIR")
+                self.notify(f"An unfinished live recording is kept. To map it: livissfm run {unfinished} --out DIR")
         return self.folder
 
     def begin(self, rig: Rig, source: str | None) -> Mapper:
@@ -92,9 +93,9 @@ class Job:
         self.mapper = Mapper(rig, self.folder, self.settings.mapping)
         self.mapper.subscribe(self._forward)
         if self.mapped:
-            self._notify("This recording is already mapped with these settings; only the results are written again.")
+            self.notify("This recording is already mapped with these settings; only the results are written again.")
         elif self.mapper.resumed_scans:
-            self._notify(f"Resuming after {self.mapper.resumed_scans} scans.")
+            self.notify(f"Resuming after {self.mapper.resumed_scans} scans.")
         return self.mapper
 
     def save(self, warnings: Iterable[str] = (), extra: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -122,7 +123,7 @@ class Job:
         self._output.keep()
         self.folder = self._output.workspace / f"run-{identity}"
         if not self.folder.exists() and workspace.recorded_runs(self._output.workspace):
-            self._notify("The input, calibration, settings or program have changed, so mapping starts afresh.")
+            self.notify("The input, calibration, settings or program have changed, so mapping starts afresh.")
         workspace.drop_other_runs(self._output.workspace, self.folder)
         self.folder.mkdir(exist_ok=True)
         if reading := read_json(self.folder / workspace.FINISHED):
@@ -155,5 +156,5 @@ class Job:
         return report
 
     def _forward(self, event: Event) -> None:
-        if self._progress and isinstance(event, Progress):
-            self._progress(event.stage, event.done, event.total)
+        if isinstance(event, Progress):
+            self.progress(event.stage, event.done, event.total)

@@ -105,6 +105,6 @@ def _entry(camera: RigCamera) -> dict[str, Any]:
         "intrinsics": [float(value) for value in (lens.fx, lens.fy, lens.cx, lens.cy)],
         "distortion": [float(value) for value in lens.distortion],
         "lidar_from_camera": camera.lidar_from_camera.tolist(),
-        "clock_offset_s": float(camera.clock_offset_s),
+        "clock_offset_s": float(camera.clock_offset_s) or 0.0,
         **({} if camera.mask is None else {"mask": mask_to_text(camera.mask)}),
     }

@@ -1,0 +1,66 @@
+# Every setting at its default. Copy it and keep what you change.
+# For `livissfm run --config`, a launch file's `config:=`, or a node's `--params-file`.
+/**:
+  ros__parameters:
+    input:
+      # The cloud topic. Empty: found in the recording.
+      lidar_topic: ""
+      # One image topic per camera. Empty: found in the recording.
+      image_topics: ""
+      # False maps with the LiDAR alone.
+      use_cameras: true
+      # Start this many seconds after the first scan.
+      start_s: 0.0
+      # End this many seconds after the first scan.
+      end_s: ""
+      # Use every n-th scan, and every n-th image of each camera.
+      stride: 1
+      # CAMERA=FILE, by camera name or image topic: an image that is black where pixels are ignored.
+      masks: ""
+
+    mapping:
+      # Nearer points are not registered. 0 takes it from the data.
+      min_range_m: 0.0
+      # Farther points are not registered. 0 takes it from the data.
+      max_range_m: 0.0
+      # Larger images are reduced to this long side for features.
+      image_size_px: 1280
+      # Features per image.
+      features: 1000
+      # Refine each camera's clock offset, extrinsic and intrinsics.
+      self_calibration: true
+      # What bundle adjustment uses: scans and images, or images alone. One of: joint, visual.
+      adjustment: "joint"
+      # How a voxel's age weighs a scan's residuals in the final adjustment. One of: as_described, as_printed, off.
+      time_weight: "as_described"
+      # Recognise places, close loops and join pieces.
+      loop_closure: true
+
+    cloud:
+      # Points in one cube of this size become one. 0 takes it from the data.
+      resolution_m: 0.0
+      # Merge no points, whatever the resolution.
+      every_point: false
+      # Remove the trails of moving people and vehicles.
+      remove_moving: true
+      # Colour from the best images that see a point, from the time-closest image, or not. One of: visible,
+      # time_closest, none.
+      color: "visible"
+
+    ros:
+      # Frame of the map. It jumps when a loop closes.
+      map_frame: "map"
+      # Smooth frame: the robot's own if it has one.
+      odom_frame: "odom"
+      # The robot's body, if TF joins it to the LiDAR.
+      base_frame: "base_link"
+      # Publish whichever of map -> odom -> body nobody else does.
+      publish_tf: true
+      # Most points on the `map` topic.
+      display_points: 1000000
+      # Most patches on the `voxels` topic.
+      display_voxels: 50000
+      # Live: how long to wait for further sensors to appear.
+      discovery_s: 3.0
+      # Offline: how long a node waits while the other is absent.
+      peer_timeout_s: 60.0
