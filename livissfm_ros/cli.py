@@ -50,8 +50,10 @@ def run(
     config: Config = None,
     assignments: Assignments = None,
     no_cameras: NoCameras = False,
-    start: Annotated[float | None, typer.Option(metavar="SECONDS", help="Begin this long into the recording.")] = None,
-    end: Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop this long into the recording.")] = None,
+    start: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Begin this long after the first scan.")
+    ] = None,
+    end: Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop this long after the first scan.")] = None,
     stride: Annotated[int | None, typer.Option(metavar="N", help="Use every Nth scan and image.")] = None,
 ) -> None:
     """Map a recording. After an interruption, the same command resumes."""
@@ -61,6 +63,28 @@ def run(
         overrides = _overrides(assignments, no_cameras, start_s=start, end_s=end, stride=stride)
         results = run_job(bags, out, calib or (), config, overrides, display.progress, display.notify)
     print(printable(_summary(results.report, results.folder)))
+
+
+@app.command()
+def inspect(
+    bags: Bags,
+    calib: Calib = None,
+    config: Config = None,
+    assignments: Assignments = None,
+    no_cameras: NoCameras = False,
+    overlay: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Save the LiDAR drawn over each camera's image here.")
+    ] = None,
+) -> None:
+    """Say what a recording holds, what a run would use, and what is wrong."""
+    with _reporting():
+        from livissfm_ros.config import load_settings
+        from livissfm_ros.recording.calibration import read_calibration
+        from livissfm_ros.recording.inspection import inspect_recording
+
+        settings = load_settings(config, _overrides(assignments, no_cameras)).input
+        inspection = inspect_recording(bags, settings, read_calibration(calib or ()), overlay)
+    print(printable(inspection.text))
 
 
 @app.command()

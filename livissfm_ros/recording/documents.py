@@ -21,8 +21,8 @@ _NULLS = ("", "~", "null", "Null", "NULL")
 
 def parse_document(text: str, source: str) -> Any:
     """`source` names the text in messages."""
-    # OpenCV's first line is no valid directive.
-    text = re.sub(r"(?m)^%YAML[: ].*$", "", text)
+    # OpenCV's first line is no valid directive, and code fences come along when lines are copied from a page.
+    text = re.sub(r"(?m)^(%YAML[: ]|```).*$", "", text)
     failure = ""
     for tab_width in (2, 4, 8) if "\t" in text else (2,):
         try:
@@ -31,7 +31,8 @@ def parse_document(text: str, source: str) -> Any:
             mark = getattr(error, "problem_mark", None)
             problem = getattr(error, "problem", None) or str(error).splitlines()[0]
             failure = failure or f"{source}{f', line {mark.line + 1}' if mark else ''}: {problem}"
-    raise InputError(f"{failure}. It must be valid YAML or JSON: check indentation, colons and brackets.")
+    remedy = "save it as UTF-8" if "\ufffd" in text else "check indentation, colons and brackets"
+    raise InputError(f"{failure}. It must be valid YAML or JSON: {remedy}.")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -38,7 +38,9 @@ def read_fast_livo2(file: Values) -> Calibration:
 def read_fast_livo2_camera(file: Values) -> Calibration:
     """`scale` is how far FAST-LIVO2 shrinks images for itself; the numbers are for the full size."""
     fisheye = file.choice("cam_model", ("pinhole", "equidistantcamera")) != "pinhole"
-    distortion = file.named("k1 k2 k3 k4" if fisheye else "cam_d0 cam_d1 cam_d2 cam_d3", 0.0)
+    # A pinhole may have no distortion at all, but one absent term of four is a slip.
+    keys = "k1 k2 k3 k4" if fisheye else "cam_d0 cam_d1 cam_d2 cam_d3"
+    distortion = file.named(keys) if fisheye or any(key in file for key in keys.split()) else []
     size, intrinsics = file.named("cam_width cam_height"), file.named("cam_fx cam_fy cam_cx cam_cy")
     view = file.view("equidistant" if fisheye else "pinhole", size, intrinsics, distortion)
     return lone_camera(file, "FAST-LIVO2 camera", view)
