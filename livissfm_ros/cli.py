@@ -16,7 +16,7 @@ from livissfm_ros.runtime import prepare_process
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 Bags = Annotated[
-    list[Path], typer.Argument(metavar="BAG...", help="A ROS bag, several bags of one recording, or a KITTI folder.")
+    list[Path], typer.Argument(metavar="BAG", help="A ROS bag, several bags of one recording, or a KITTI folder.")
 ]
 Calib = Annotated[
     list[Path] | None,
