@@ -111,7 +111,8 @@ class Renderer:
         flow = cv2.resize(flow.astype(np.float32), (lens.width, lens.height)) * self._interior[..., None]
         total, grid = pixels.astype(np.uint16), _pixel_grid(lens.width, lens.height)
         for step in _BLUR_STEPS:
-            total += cv2.remap(pixels, grid + step * flow, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+            u, v = cv2.split(grid + step * flow)
+            total += cv2.remap(pixels, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).astype(np.uint16)
         return (total // (len(_BLUR_STEPS) + 1)).astype(np.uint8)
 
 
@@ -129,6 +130,6 @@ def _pixel_rays(lens: Camera) -> Array:
     # One extra sample on every side keeps the interpolation exact up to the border.
     width, height = -(-lens.width // step) + 2, -(-lens.height // step) + 2
     pixels = (_pixel_grid(width, height).reshape(-1, 2) - 0.5) * step - 0.5
-    rays = lens.bearings(pixels).reshape(height, width, 3).astype(np.float32)
+    rays: Array = lens.bearings(pixels).reshape(height, width, 3).astype(np.float32)
     rays = cv2.resize(rays, None, fx=step, fy=step)[step : step + lens.height, step : step + lens.width]
     return rays / np.linalg.norm(rays, axis=2, keepdims=True)

@@ -62,7 +62,7 @@ def calibration_error(truth: Truth, rig: Rig) -> CalibrationError:
         between = invert(true.lidar_from_camera) @ camera.lidar_from_camera
         clock_s = abs(camera.clock_offset_s - true.clock_offset_s)
         errors.append((clock_s, np.degrees(angle_of(between)), np.linalg.norm(between[:3, 3])))
-    return CalibrationError(*np.max(errors, axis=0).tolist())
+    return CalibrationError(*np.array(errors).max(0).tolist())
 
 
 def loop_error_m(truth: Truth, stamps_ns: Array, map_from_lidar: Array, earlier_ns: int, later_ns: int) -> float:

@@ -83,13 +83,13 @@ class Interior(Builder):
         size = self.random.uniform(0.4, 0.7, 3)
         self.box((x, y, size[2] / 2), tuple(size), yaw)
 
-    def _plant(self, x: float, y: float, _yaw: float) -> None:
+    def _plant(self, x: float, y: float, yaw: float) -> None:
         self.post((x, y, 0), 0.35, 0.6, Paint((150, 85, 55)))
         self.ball((x, y, 0.95), 0.8, Paint((60, 125, 55), 0.9))
 
-    def _column(self, x: float, y: float, _yaw: float) -> None:
+    def _column(self, x: float, y: float, yaw: float) -> None:
         self.post((x, y, 0), 0.5, HEIGHT_M, self.plaster())
 
-    def _lamp(self, x: float, y: float, _yaw: float) -> None:
+    def _lamp(self, x: float, y: float, yaw: float) -> None:
         self.post((x, y, 0), 0.05, 1.7, Paint((70, 70, 75), 0.2))
         self.post((x, y, 1.7), 0.35, 0.25, Paint((235, 220, 160), 0.2))

@@ -42,7 +42,7 @@ def _pillar(random: np.random.Generator, blank_walls: bool) -> Scene:
 def _lap(random: np.random.Generator, blank_walls: bool) -> Scene:
     """Eight furnished rooms round a core."""
     half = np.array([[-9, -7.5], [-2, -7.5], [6, -7.5], [15, -7.5], [15, 0], [15, 7.5], [7, 7.5]])
-    corners = np.vstack([half, [[-1, 7.5], [-8, 7.5], [-15, 7.5], [-15, 0], [-15, -7.5]]])
+    corners = np.vstack([half, np.array([[-1, 7.5], [-8, 7.5], [-15, 7.5], [-15, 0], [-15, -7.5]])])
     route = Route(corners + random.uniform(-0.7, 0.7, corners.shape), 0.8, closed=True)
     floor = Interior(random, blank_walls)
     floor.hall(18.5, 11)

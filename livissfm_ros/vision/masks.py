@@ -54,14 +54,15 @@ def _outside_image_circle(bright: Array) -> Array:
     lit, nothing = bright > black + 0.12 * (white - black), np.zeros(bright.shape, bool)
     if black > _MAX_BLACK or white - black < _MIN_BRIGHTNESS / 2:
         return nothing
-    rows, columns = np.indices(bright.shape)
+    columns, rows = np.meshgrid(np.arange(bright.shape[1]), np.arange(bright.shape[0]))
     rim = lit & ~ndimage.binary_erosion(lit, border_value=1) & ndimage.binary_dilation(_touching(~lit, _frame(lit)))
     x, y = columns[rim], rows[rim]
     if len(x) < 40:
         return nothing
     # Dark things at the rim, such as the operator, are outliers.
     random, on_circle = np.random.default_rng(0), np.zeros(len(x), bool)
-    for sample in random.integers(len(x), size=(100, 3)):
+    for _ in range(100):
+        sample = random.choice(len(x), 3)
         cx, cy, radius = _fit_circle(x[sample], y[sample])
         on_circle = max(on_circle, np.abs(np.hypot(x - cx, y - cy) - radius) < 1.5, key=np.count_nonzero)
     cx, cy, radius = _fit_circle(x[on_circle], y[on_circle])
@@ -143,7 +144,7 @@ def _converge(directions: Array, edges: Array) -> bool:
 
 
 def _edges_and_quiet(images: Array, inside: Array) -> tuple[Array, Array]:
-    """Each pixel's mean edge direction (complex, doubled angle, 1 long if it never varies), and where little changes."""
+    """Each pixel's mean edge direction (complex, doubled angle, 1 long if constant), and where little changes."""
     smooth = ndimage.gaussian_filter(np.log(images + 8), (0, 0.8, 0.8))
     down, across = np.gradient(smooth, axis=(1, 2))
     gradients = across + 1j * down

@@ -1,0 +1,147 @@
+#!/usr/bin/env python3
+"""Colour, cleaning and mesh against simulated truth: cloud_quality.py WORK_DIR [--mapper] [--seeds 1 2 3].
+
+Poses are the true ones, or with --mapper those that the mapper finds.
+"""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from livissfm_ros.geometry.poses import transform
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.mapping.frame_store import FrameStore
+from livissfm_ros.mapping.result import IMAGE, SCAN, MapResult, Piece
+from livissfm_ros.products.cloud.cleaning import STATIC, judge_sweeps
+from livissfm_ros.products.cloud.fusion import fuse
+from livissfm_ros.products.cloud.scales import choose_scales
+from livissfm_ros.products.cloud.sweeps import Sweeps
+from livissfm_ros.products.cloud_file import read_cloud
+from livissfm_ros.recording.frames import Scan
+from livissfm_ros.settings.cloud import CloudSettings
+from livissfm_ros.simulation import Truth, record, shapes
+from livissfm_ros.simulation.evaluate import world_from_map
+
+SAMPLE = 200_000
+
+
+@dataclass
+class Mapped:
+    truth: Truth
+    result: MapResult
+    store: FrameStore
+    folder: Path
+
+    def cloud(self, **settings):
+        path = self.folder / "cloud.ply"
+        fuse(path, self.result, self.result.pieces[0], self.store, CloudSettings(**settings))
+        return read_cloud(path, SAMPLE)
+
+    def in_world(self, points):
+        piece = self.result.pieces[0]
+        stamps_ns = piece.scans["stamp_ns"]
+        return transform(world_from_map(self.truth, stamps_ns, piece.trajectory.at_stamps(stamps_ns)), points)
+
+
+def stored_result(frames, rig, trajectory, folder, **facts):
+    """Store the frames, and return them as a map with the given trajectory, and the store."""
+    store, scans, images = FrameStore(folder / "frames", rig), [], []
+    for frame in frames:
+        if isinstance(frame, Scan):
+            store.put_scan(frame)
+            scans.append((frame.stamp_ns, 1.0, 0.2, False, False))
+        else:
+            store.put_image(frame)
+            images.append(([camera.name for camera in rig.cameras].index(frame.camera), frame.stamp_ns, 0))
+    piece = Piece(trajectory, np.array(scans, SCAN), np.sort(np.array(images, IMAGE), order="stamp_ns"))
+    return MapResult([piece], rig, rig, len(scans), len(images), **facts), store
+
+
+def with_true_poses(truth, folder):
+    origin_ns = int(truth.scan_stamps_ns[0])
+    times = np.arange(-0.2, (truth.scan_stamps_ns[-1] - origin_ns) * 1e-9 + 0.3, 0.02)
+    trajectory = Trajectory.from_poses(origin_ns, times, truth.world_from_lidar(origin_ns + (times * 1e9).astype(int)))
+    return Mapped(truth, *stored_result(truth.frames(), truth.rig, trajectory, folder), folder)
+
+
+def with_mapper(truth, folder):
+    from livissfm_ros.mapping.mapper import Mapper
+
+    mapper = Mapper(truth.published_rig, folder)
+    for frame in truth.frames():
+        (mapper.add_scan if isinstance(frame, Scan) else mapper.add_image)(frame)
+    return Mapped(truth, mapper.finish(), mapper.store, folder)
+
+
+def colour_error(mapped, cloud):
+    """The median, over coloured points, of the mean error of their three channels."""
+    cloud = cloud[cloud["colored"] > 0]
+    true = mapped.truth.colour(mapped.in_world(cloud["xyz"]))
+    return float(np.median(np.abs(cloud["rgb"].astype(int) - true).mean(1)))
+
+
+def pillar_coloured_share(mapped, cloud):
+    """The share of the coloured points away from the pillar that are red, which only the pillar is."""
+
+    def red(rgb):
+        return rgb[:, 0] > 2.0 * rgb[:, 1:].max(1) + 10
+
+    points, seen = mapped.in_world(cloud["xyz"]), cloud["colored"] > 0
+    centre = np.median(points[red(mapped.truth.colour(points))], axis=0)
+    away = np.linalg.norm((points - centre)[:, :2], axis=1) > 0.7
+    return float(red(cloud["rgb"][away & seen]).mean())
+
+
+def removed_shares(mapped):
+    """Of the scans' points with each of the simulator's labels, the share that is left out of the cloud."""
+    result = mapped.result
+    sweeps = Sweeps(result.pieces[0], mapped.store)
+    scales = choose_scales(sweeps, result, CloudSettings())
+
+    def pair(sweep, verdicts):
+        return mapped.truth.labels[sweep.scan.stamp_ns], verdicts != STATIC
+
+    labels, removed = map(np.concatenate, zip(*judge_sweeps(sweeps, scales, result.min_range_m, True, pair)))
+    names = {"static": shapes.STATIC, "person": shapes.PERSON, "operator": shapes.OPERATOR}
+    return {name: float(removed[labels == label].mean()) for name, label in names.items() if (labels == label).any()}
+
+
+def mesh_error_m(mapped):
+    """The mean distance from the mesh's vertices to the true surfaces. Needs cloud.ply."""
+    from livissfm_ros.products.exports.mesh import mesh_blocks
+
+    blocks = mesh_blocks(mapped.folder / "cloud.ply", mapped.result, mapped.store, mapped.folder)
+    vertices = np.concatenate([vertices["xyz"] for vertices, _ in blocks])
+    return float(mapped.truth.surface_distance(mapped.in_world(vertices[:: len(vertices) // SAMPLE + 1])).mean())
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("--mapper", action="store_true")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    arguments = parser.parse_args()
+
+    def mapped_scene(scene, seed, **options):
+        folder = arguments.work / f"{scene}_{seed}"
+        truth = Truth.load(folder) if (folder / "truth.npz").exists() else record(scene, seed, folder, **options)
+        return with_mapper(truth, folder / "mapped") if arguments.mapper else with_true_poses(truth, folder / "true")
+
+    for seed in arguments.seeds:
+        room = mapped_scene("room", seed, exposure_changes=True, person=True, operator=True)
+        paper, ours = room.cloud(color="time_closest"), room.cloud()
+        print(f"seed {seed}")
+        print(f"  median colour error {colour_error(room, ours):.1f}, time-closest {colour_error(room, paper):.1f}")
+        print(f"  coloured {ours['colored'].mean():.1%}")
+        print("  removed", ", ".join(f"{name} {share:.2%}" for name, share in removed_shares(room).items()))
+        cloud_error_m = room.truth.surface_distance(room.in_world(ours["xyz"])).mean()
+        print(f"  to the true surface: cloud {cloud_error_m:.4f} m, mesh {mesh_error_m(room):.4f} m")
+        pillar = mapped_scene("pillar", seed, exposure_changes=True)
+        shares = [pillar_coloured_share(pillar, pillar.cloud(color=rule)) for rule in ("visible", "time_closest")]
+        print(f"  with the pillar's colour {shares[0]:.4%}, time-closest {shares[1]:.4%}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
