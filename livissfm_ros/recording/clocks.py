@@ -22,6 +22,10 @@ class Tick(NamedTuple):
     record_ns: int
     stamp_ns: int
 
+    @property
+    def lag_ns(self) -> int:
+        return self.record_ns - self.stamp_ns
+
 
 @dataclass(frozen=True)
 class Clock:
@@ -50,26 +54,19 @@ class Timeline:
     @property
     def keeps_pace(self) -> bool:
         """False for a bag that was converted, or played at another rate, where record times say nothing."""
-        half = len(self.head) // 2
-        pairs = [
-            (late.record_ns - early.record_ns, late.stamp_ns - early.stamp_ns)
-            for early, late in zip(self.head, self.head[half:], strict=False)
-        ]
+        ticks = _without_strays(self.head)
+        pairs = [np.subtract(late, early) for early, late in zip(ticks, ticks[len(ticks) // 2 :])]
         rates = [recorded / stamped for recorded, stamped in pairs if stamped > 0]
         return not rates or 0.7 < float(np.median(rates)) < 1.4
 
     @property
     def first(self) -> Tick:
         """The first frame whose stamp is not a stray."""
-        lag_ns, check = self.lag_ns, self.keeps_pace
-        return next(tick for tick in self.head if not check or abs(median_lag([tick]) - lag_ns) <= OTHER_CLOCK_NS)
+        return (_without_strays(self.head) if self.keeps_pace else self.head)[0]
 
     @property
     def last(self) -> Tick | None:
-        if not self.tail:
-            return None
-        lag_ns = median_lag(self.tail)
-        return next(tick for tick in self.tail[::-1] if abs(median_lag([tick]) - lag_ns) <= OTHER_CLOCK_NS)
+        return (_without_strays(self.tail) if self.keeps_pace else self.tail)[-1] if self.tail else None
 
     @property
     def drift_ns(self) -> int:
@@ -81,7 +78,12 @@ class Timeline:
 
 
 def median_lag(ticks: Sequence[Tick]) -> int:
-    return median_low(tick.record_ns - tick.stamp_ns for tick in ticks)
+    return median_low(tick.lag_ns for tick in ticks)
+
+
+def _without_strays(ticks: Sequence[Tick]) -> list[Tick]:
+    lag_ns = median_lag(ticks)
+    return [tick for tick in ticks if abs(tick.lag_ns - lag_ns) <= OTHER_CLOCK_NS]
 
 
 def timeline_of(head: Sequence[Tick], tail: Sequence[Tick]) -> Timeline:
@@ -133,7 +135,7 @@ class Stamper:
     """Gives one stream's frames their stamps. One wild stamp must not make all later ones look backward."""
 
     def __init__(self, clock: Clock, period_s: float) -> None:
-        self.jumps = 0
+        self.jumps, self._clock = 0, clock
         self._shift_ns, self._usual_lag_ns, self._lag_ns = clock.shift_ns, clock.lag_ns, clock.lag_ns or 0
         self._leap_ns = max(SECOND_NS, round(5e9 * period_s))
         self._time_ns: int | None = None
@@ -155,7 +157,7 @@ class Stamper:
         """A gap moves stamp and record time together, and a stalled recorder only the latter."""
         if self._usual_lag_ns is None:
             return False
-        ahead_ns = min(self._usual_lag_ns - median_lag([tick]), self._lag_ns - median_lag([tick]), key=abs)
+        ahead_ns = min(self._usual_lag_ns - tick.lag_ns, self._lag_ns - tick.lag_ns, key=abs)
         if self._time_ns is None:
             return abs(ahead_ns) > OTHER_CLOCK_NS
         step_ns = tick.stamp_ns - self._time_ns
@@ -164,7 +166,7 @@ class Stamper:
     def _follow(self, tick: Tick) -> None:
         """Skip strays until enough of them agree that the clock itself has jumped."""
         last = self._strays[-1] if self._strays else None
-        agrees = last and tick.stamp_ns > last.stamp_ns and abs(median_lag([tick]) - median_lag([last])) < SECOND_NS
+        agrees = last and tick.stamp_ns > last.stamp_ns and abs(tick.lag_ns - last.lag_ns) < SECOND_NS
         self._strays = [*self._strays, tick] if agrees else [tick]
         if len(self._strays) < _FRAMES_TO_BELIEVE_A_JUMP:
             raise BadMessage("its stamp is far from its neighbours'")
@@ -172,3 +174,5 @@ class Stamper:
         if abs(self._usual_lag_ns - self._lag_ns) > OTHER_CLOCK_NS:
             self._shift_ns += self._usual_lag_ns - self._lag_ns
             self.jumps += 1
+            if abs(self._shift_ns - self._clock.shift_ns) < SECOND_NS:  # back on the clock it started with
+                self._shift_ns = self._clock.shift_ns

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Health:
     def steps_s(self, topic: str) -> list[tuple[float, int]]:
         """From each frame to the next, with the stamp at which the step begins."""
         stretches = self.stamps_ns[topic]
-        return [((b - a) * 1e-9, a) for stamps in stretches for a, b in zip(stamps, stamps[1:], strict=False)]
+        return [((b - a) * 1e-9, a) for stamps in stretches for a, b in pairwise(stamps)]
 
     def period_s(self, topic: str) -> float:
         steps = [step for step, _ in self.steps_s(topic)]

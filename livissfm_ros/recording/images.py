@@ -74,13 +74,15 @@ class ImageReader:
         encoded = bytes(message.data)
         header = read_header(encoded)
         mosaic = None if header.colour or not encoding.startswith("bayer_") else _BAYER.get(encoding[6:10])
-        if header.bits <= 8 and mosaic is None:
+        # As image_transport reads it: this suffix means that RGB pixels went to an encoder that expects BGR.
+        swapped = header.colour and "compressed rgb" in encoding
+        if header.bits <= 8 and mosaic is None and not swapped:
             return Image(self._camera, stamp_ns, encoded)
         flags = cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION | (cv2.IMREAD_COLOR if header.colour else 0)
         pixels = cv2.imdecode(np.frombuffer(encoded, np.uint8), flags)
         if pixels is None:
             raise BadMessage("the image cannot be decoded")
-        code = cv2.COLOR_BGR2RGB if header.colour else mosaic
+        code = cv2.COLOR_BGR2RGB if header.colour and not swapped else mosaic
         return Image.from_pixels(self._camera, stamp_ns, self._rgb(pixels, code))
 
     def _rgb(self, pixels: Array, code: int | None) -> Array:

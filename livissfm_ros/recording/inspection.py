@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -135,16 +136,15 @@ def _first_pairs(recording: Recording, plan: Plan) -> dict[RigCamera, tuple[Imag
     """For each camera, the image and the scan closest in time at the start of the selection."""
     pairs = {}
     for camera, stream in zip(plan.rig.cameras, plan.cameras, strict=True):
-        alone, offset_ns = (
-            replace(plan, rig=replace(plan.rig, cameras=(camera,)), cameras=(stream,), stride=1),
-            round(camera.clock_offset_s * 1e9),
-        )
-        scans: list[Scan] = []
-        images: list[Image] = []
+        alone = replace(plan, rig=replace(plan.rig, cameras=(camera,)), cameras=(stream,), stride=1)
+        offset_ns = round(camera.clock_offset_s * 1e9)
+        scans: deque[Scan] = deque(maxlen=5)
+        images: deque[Image] = deque(maxlen=5)
         for frame in islice(read_frames(recording, Decoder(alone)), _MAX_OVERLAY_FRAMES):
-            scans, images = (
-                ([*scans[-4:], frame], images) if isinstance(frame, Scan) else (scans, [*images[-4:], frame])
-            )
+            if isinstance(frame, Scan):
+                scans.append(frame)
+            else:
+                images.append(frame)
             if min(len(scans), len(images)) >= 3:
                 break
         apart = [(abs(image.stamp_ns + offset_ns - scan.stamp_ns), image, scan) for image in images for scan in scans]

@@ -53,7 +53,7 @@ class Plan:
     @staticmethod
     def from_json(text: str) -> Plan:
         def stream(values: dict[str, Any]) -> Stream:
-            return Stream(**values | {"clock": Clock(**values["clock"])})
+            return Stream(clock=Clock(**values.pop("clock")), **values)
 
         values = json.loads(text)
         values["rig"], values["warnings"] = rig_from_text(values["rig"]), tuple(values["warnings"])

@@ -53,7 +53,7 @@ def infer_point_times(sweeps: Sequence[Sweep], period_s: float) -> PointTimes | 
     # Units are 1000 apart, so at most one puts a sweep within a factor of 30 of the period.
     longest_s = min(30 * period_s, _LONGEST_SWEEP_S) if period_s else _LONGEST_SWEEP_S
     unit_s = next((unit for unit in UNITS if span * unit <= longest_s), 0.0)
-    if 0 < period_s < 0.5 and first.min() >= 0 and last.max() <= 1 and span > 0.9:
+    if 0.03 < period_s < 0.5 and first.min() >= 0 and last.max() <= 1 and span > 0.9:
         unit_s = period_s  # fractions of a sweep
     if not unit_s or span * unit_s < 1e-5 or (period_s and span * unit_s > max(4 * period_s, 0.25)):
         return None

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack
-from itertools import count
+from itertools import accumulate, count
 from pathlib import Path
 
 from livissfm_ros.errors import InputError
@@ -15,6 +16,7 @@ from livissfm_ros.recording.sources.kitti_folder import KittiFolder, is_kitti_fo
 from livissfm_ros.recording.sources.source import Merged, Message, Source
 
 Backend = Callable[[Path], Source | None]
+_MAX_PAUSE_S = 60
 
 
 class Recording(Merged):
@@ -27,6 +29,10 @@ class Recording(Merged):
         self.calibration_files = [file for folder in folders for file in folder.calibration_files]
         if folders and len(sources) > 1:
             raise InputError("A KITTI folder is a whole recording. Give it alone.")
+        spans = sorted((source.start_ns, source.end_ns) for source in sources if source.end_ns)
+        for (start_ns, _), end_ns in zip(spans[1:], accumulate((end_ns for _, end_ns in spans), max)):
+            if (gap_s := (start_ns - end_ns) * 1e-9) > _MAX_PAUSE_S:
+                self.warn(f"Two of the bags were recorded {gap_s:,.0f} s apart. Are they of one recording?")
 
     def messages(self, topics: Collection[str], start_ns: int = 0) -> Iterator[Message]:
         for message in super().messages(topics, max(start_ns, 0)):
@@ -50,8 +56,7 @@ def open_recording(paths: Sequence[Path | str], backend: Backend | None = None) 
         raise InputError("No recording was given. Name a bag or a KITTI folder.")
     with ExitStack() as resources:
         scratch, sources = _scratch_names(resources), []
-        for given in paths:
-            path = Path(given).expanduser()
+        for path in {os.path.realpath(given): Path(given) for given in map(os.path.expanduser, paths)}.values():
             try:
                 path = path.parent if path.name == "metadata.yaml" and path.is_file() else path
                 sources.append(_open(path, backend, scratch))

@@ -1,7 +1,7 @@
 """Works out a Plan from the first and last messages of a recording, or from a live system's as they arrive."""
 
 from collections.abc import Mapping
-from itertools import islice
+from itertools import islice, product
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.recording.calibration import Calibration, read_calibration
@@ -17,6 +17,7 @@ from livissfm_ros.settings.input import InputSettings
 
 _MAX_TRIES = 200  # messages read from one place in a topic
 _MAX_TRANSFORMS = 1000
+_TRANSFORM_WINDOW_NS = 5 * SECOND_NS
 _LIVE_SAMPLES = 5
 
 
@@ -64,14 +65,15 @@ def _observe_end(recording: Recording, seen: Observations, topic: str) -> None:
     stream, count = seen.streams[topic], seen.counts[topic]
     first_ns = stream.head[0].record_ns
     period_ns = (stream.head[-1].record_ns - first_ns) // max(len(stream.head) - 1, 1)
-    # A topic may stop before the recording does, or be in the first of several bags.
+    if count <= len(stream.head):
+        stream.tail.extend(stream.head)
+        return
+    # The second guess is for a topic that stops before the recording does.
     for end_ns in (recording.end_ns, first_ns + (count - 1) * period_ns):
-        start_ns = end_ns - SAMPLES // 2 * max(
-            period_ns, (recording.end_ns - first_ns) // count * (end_ns == recording.end_ns)
-        )
         read = 0
-        for read, message in enumerate(islice(recording.messages([topic], start_ns), _MAX_TRIES), 1):  # noqa: B007
+        for message in islice(recording.messages([topic], end_ns - SAMPLES // 2 * period_ns), _MAX_TRIES):
             seen.add_last(message)
+            read += 1
         if read == _MAX_TRIES:
             stream.tail.clear()  # the end was not reached
         if read:
@@ -79,11 +81,11 @@ def _observe_end(recording: Recording, seen: Observations, topic: str) -> None:
 
 
 def _observe_transforms(recording: Recording, seen: Observations, topics: list[str]) -> None:
-    def read(topic: str, start_ns: int, window_ns: int | None) -> None:
+    def read(topic: str, start_ns: int, end_ns: int) -> None:
         for message in islice(recording.messages([topic], start_ns), min(seen.counts[topic], _MAX_TRANSFORMS)):
-            if window_ns and message.time_ns > start_ns + window_ns:
-                break
             seen.add(message)
+            if message.time_ns > end_ns:
+                break
 
     def joined_statically() -> bool:
         lidars = [stream.frame for stream in seen.streams.values() if stream.cloud]
@@ -92,17 +94,15 @@ def _observe_transforms(recording: Recording, seen: Observations, topics: list[s
             any(seen.tree.is_static(lidar, frame_of(seen, topic, lidar)) for lidar in lidars) for topic in cameras
         )
 
-    if joined_statically():
-        return
-    for topic in filter(is_static_topic, topics):
-        read(topic, 0, None)
+    static, moving = filter(is_static_topic, topics), [topic for topic in topics if not is_static_topic(topic)]
+    start_ns, end_ns = recording.start_ns, recording.end_ns
+    if not joined_statically():
+        for topic in static:
+            read(topic, start_ns, end_ns)
     if not joined_statically():
         # The middle and the end show whether a link on /tf stays as it is.
-        middle_ns = (recording.start_ns + recording.end_ns) // 2
-        for topic in (topic for topic in topics if not is_static_topic(topic)):
-            read(topic, 0, None)
-            for start_ns in (middle_ns, recording.end_ns - SECOND_NS):
-                read(topic, start_ns, SECOND_NS)
+        for topic, from_ns in product(moving, (start_ns, (start_ns + end_ns) // 2, end_ns - SECOND_NS)):
+            read(topic, from_ns, from_ns + _TRANSFORM_WINDOW_NS)
 
 
 class LiveSurvey:

@@ -8,14 +8,17 @@ from livissfm_ros.settings.section import Section
 
 
 class InputSettings(Section):
-    lidar_topic: str = Field("", description="The cloud topic. Empty: found in the recording.")
-    image_topics: tuple[str, ...] = Field((), description="One image topic per camera. Empty: found in the recording.")
-    use_cameras: bool = Field(True, description="False maps with the LiDAR alone.")
-    start_s: float = Field(0.0, ge=0, le=1e9, description="Start this many seconds after the first scan.")
-    end_s: float | None = Field(None, gt=0, le=1e9, description="End this many seconds after the first scan.")
-    stride: int = Field(1, ge=1, description="Use every n-th scan, and every n-th image of each camera.")
+    lidar_topic: str = Field(default="", description="The cloud topic. Empty: found in the recording.")
+    image_topics: tuple[str, ...] = Field(
+        default=(), description="One image topic per camera. Empty: found in the recording."
+    )
+    use_cameras: bool = Field(default=True, description="False maps with the LiDAR alone.")
+    start_s: float = Field(default=0.0, ge=0, le=1e9, description="Start this many seconds after the first scan.")
+    end_s: float | None = Field(default=None, gt=0, le=1e9, description="End this many seconds after the first scan.")
+    stride: int = Field(default=1, ge=1, description="Use every n-th scan, and every n-th image of each camera.")
     masks: tuple[str, ...] = Field(
-        (), description="CAMERA=FILE, by camera name or image topic: an image that is black where pixels are ignored."
+        default=(),
+        description="CAMERA=FILE, by camera name or image topic: an image that is black where pixels are ignored.",
     )
 
     @model_validator(mode="after")

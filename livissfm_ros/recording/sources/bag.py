@@ -1,11 +1,11 @@
 """Finds the files of a bag, and opens each by its content."""
 
 import re
-import sqlite3
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path, PureWindowsPath
 
+import apsw
 import yaml
 
 from livissfm_ros.errors import InputError
@@ -59,7 +59,7 @@ def _open_file(path: Path, scratch: Callable[[], Path], name: str = "") -> Sourc
     if head.startswith(b"SQLite format 3"):
         try:
             return SqliteFile(path, name, scratch)
-        except (sqlite3.Error, ValueError) as error:
+        except (apsw.Error, ValueError) as error:
             raise _Unreadable(f"{name} is not a readable ROS 2 bag: {error}. {_EXPECTED}") from None
     raise _Unreadable(f"{name} is {'not a bag' if head else 'empty'}. {_EXPECTED}")
 

@@ -1,12 +1,15 @@
 """One sqlite3 file of a ROS 2 bag. It is read in place and never written to, even after a crash."""
 
 import shutil
-import sqlite3
 import struct
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+from typing import Any
+
+import apsw
 
 from livissfm_ros.recording.sources.source import Message, Source, absolute_topic
 
@@ -15,19 +18,20 @@ class SqliteFile(Source):
     def __init__(self, path: Path, name: str, scratch: Callable[[], Path]) -> None:
         super().__init__()
         self._name = name
-        self._database = sqlite3.connect(_address(path, scratch), uri=True, check_same_thread=False)
-        self._database.text_factory = lambda text: text.decode(errors="replace")
-        # Without this, SQLite refuses a file that is shorter than its header says.
-        self._database.execute("PRAGMA writable_schema = ON")
+        self.damaged = _is_short(path)
+        files = _whole_pages().name if self.damaged else None
+        flags = apsw.SQLITE_OPEN_READONLY | apsw.SQLITE_OPEN_URI
+        self._database: Any = apsw.Connection(_address(path, scratch), flags, files)
         try:
+            # Without this, SQLite refuses a file that is shorter than its header says.
+            self._database.execute("PRAGMA writable_schema = ON")
             rows = self._database.execute("SELECT id, name, type FROM topics").fetchall()
-        except sqlite3.Error:
+        except apsw.Error:
             self.close()
             raise
         self._topics = {number: absolute_topic(str(topic)) for number, topic, _ in rows}
         self.types = {self._topics[number]: _full_type(str(kind)) for number, _, kind in rows}
         self._counts: dict[str, int] | None = None
-        self.damaged = _is_short(path)
         if not self.damaged:
             try:
                 self.start_ns, self.end_ns, self.rows = (
@@ -35,7 +39,7 @@ class SqliteFile(Source):
                     for value in ("min(timestamp)", "max(timestamp)", "max(id)")
                 )
                 return
-            except sqlite3.Error:
+            except apsw.Error:
                 pass
         self._survey_damage()
 
@@ -44,7 +48,7 @@ class SqliteFile(Source):
             try:
                 rows = self._database.execute("SELECT topic_id, count(*) FROM messages GROUP BY topic_id").fetchall()
                 self._counts = self._by_name(dict(rows))
-            except sqlite3.Error:
+            except apsw.Error:
                 self._survey_damage()
         return self._counts or {}
 
@@ -58,7 +62,7 @@ class SqliteFile(Source):
                 if isinstance(time_ns, int) and isinstance(data, bytes):
                     start_ns, topic = time_ns + 1, self._topics[number]
                     yield Message(topic, self.types[topic], time_ns, data)
-        except sqlite3.Error:
+        except apsw.Error:
             if order == "timestamp":
                 self._survey_damage()
                 yield from self.messages(topics, start_ns)
@@ -70,7 +74,7 @@ class SqliteFile(Source):
         self.damaged, self.start_ns, self.end_ns = True, 0, 0
         self.warn(f"{self._name} is cut short or damaged, as after a crash. It is read as far as it goes.")
         counts: Counter[int] = Counter()
-        with suppress(sqlite3.Error, TypeError):
+        with suppress(apsw.Error, TypeError):
             for number, time_ns in self._database.execute("SELECT topic_id, timestamp FROM messages NOT INDEXED"):
                 self.start_ns, self.end_ns = min(self.start_ns or time_ns, time_ns), max(self.end_ns, time_ns)
                 counts[number] += 1
@@ -81,6 +85,26 @@ class SqliteFile(Source):
         for number, topic in self._topics.items():
             named[topic] += counts.get(number, 0)
         return dict(named)
+
+
+class _WholePagesFile(apsw.VFSFile):
+    def xFileSize(self) -> int:
+        size, page_size = super().xFileSize(), _page_layout(self.xRead(32, 0))[0]
+        return size - size % page_size
+
+
+class _WholePages(apsw.VFS):
+    """Hides a last page that is only partly there. SQLite would fill it with zeros, and so alter messages."""
+
+    name = "livissfm-whole-pages"
+
+    def xOpen(self, name: Any, flags: list[int]) -> Any:
+        return (_WholePagesFile if flags[0] & apsw.SQLITE_OPEN_MAIN_DB else apsw.VFSFile)("", name, flags)
+
+
+@cache
+def _whole_pages() -> _WholePages:
+    return _WholePages(_WholePages.name, "")
 
 
 def _address(path: Path, scratch: Callable[[], Path]) -> str:
@@ -108,5 +132,12 @@ def _has_log(path: Path) -> bool:
 
 def _is_short(path: Path) -> bool:
     with path.open("rb") as stream:
-        page_size, pages = struct.unpack(">16xH10xI", stream.read(32).ljust(32, b"\0"))
-    return not _has_log(path) and path.stat().st_size < pages * (65536 if page_size == 1 else page_size)
+        page_size, pages = _page_layout(stream.read(32))
+    size = path.stat().st_size
+    return not _has_log(path) and (size < pages * page_size or size % page_size > 0)
+
+
+def _page_layout(header: bytes) -> tuple[int, int]:
+    """The size and number of pages. A size of 1 stands for 65536."""
+    page_size, pages = struct.unpack(">16xH10xI", header.ljust(32, b"\0"))
+    return page_size if page_size > 1 else 65536, pages
