@@ -1,0 +1,188 @@
+"""The topics that show the map. They are worked out only for subscribers, within a share of the mapper's time."""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import nav_msgs.msg
+import numpy as np
+from rclpy.duration import Duration
+from rclpy.node import Node
+from sensor_msgs.msg import PointCloud2
+from visualization_msgs.msg import MarkerArray
+
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.mapping.events import Event, MapCorrected, ScanRegistered
+from livissfm_ros.mapping.mapper import Mapper
+from livissfm_ros.mapping.result import MapResult
+from livissfm_ros.products.cloud_file import read_cloud
+from livissfm_ros.ros.markers import camera_markers, loop_markers, no_markers, voxel_markers
+from livissfm_ros.ros.messages import XYZ, cloud_message, header, path_message, scan_table
+from livissfm_ros.ros.preview import KeyScans, PreviewCloud, PreviewVoxels, coloured_rows, sample
+from livissfm_ros.ros.process import LATCHED
+from livissfm_ros.settings.ros import RosSettings
+
+_LAYERS = {
+    "voxels": MarkerArray,  # first, as other mappers know by it that the clouds beside it are no sensor's
+    "map": PointCloud2,
+    "trajectory": nav_msgs.msg.Path,
+    "landmarks": PointCloud2,
+    "cameras": MarkerArray,
+    "loops": MarkerArray,
+}
+_MAX_POSES, _MAX_CAMERAS, _MAX_LANDMARKS = 5000, 1000, 100_000
+_MAP_SHARE, _SCAN_SHARE, _IDLE_SHARE = 0.06, 0.02, 0.4
+_LEAST_BUILD_S, _FINAL_BUILD_S = 0.02, 2.0
+
+
+class _Pace:
+    """Rests after each piece of work for so long that the work keeps to a share of the time."""
+
+    def __init__(self, period_s: float) -> None:
+        self.cost_s = 0.0
+        self._period_s, self._start_s = period_s, -np.inf
+
+    def due(self, share: float) -> bool:
+        return time.monotonic() - self._start_s >= max(self._period_s, self.cost_s / share)
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        self._start_s = time.monotonic()
+        yield
+        self.cost_s = time.monotonic() - self._start_s
+
+
+class Display:
+    """Used from the mapper's thread only."""
+
+    def __init__(self, node: Node, settings: RosSettings) -> None:
+        self._settings, self._frame = settings, settings.map_frame
+        self._layers = {name: node.create_publisher(kind, f"~/{name}", LATCHED) for name, kind in _LAYERS.items()}
+        self._scan = node.create_publisher(PointCloud2, "~/scan", 2)
+        self._recent: deque[ScanRegistered] = deque(maxlen=4)
+        self._map_pace, self._scan_pace = _Pace(1.0), _Pace(0.05)
+        self._outdated: set[str] = set()
+        self._corrected: set[str] = set()
+        self._latched: set[str] = set()
+        self._scan_outdated = False
+        self._overhead_s = self._built_s = 0.0
+        self._keys = KeyScans()
+        self._final: tuple[MapResult, Path] | None = None
+
+    def follow(self, mapper: Mapper) -> None:
+        self._mapper = mapper
+        self._cloud = PreviewCloud(mapper.store, self._settings.display_points)
+        self._voxels = PreviewVoxels(mapper.store)
+        mapper.subscribe(self._observe)
+
+    def update(self, idle: bool) -> None:
+        """Call between frames. `idle` says that no frame is waiting, so time is cheaper."""
+        if self._scan_outdated and self._scan_pace.due(_IDLE_SHARE if idle else _SCAN_SHARE):
+            self._scan_outdated = False
+            if self._scan.get_subscription_count():
+                with self._scan_pace.working():
+                    self._scan.publish(self._scan_message())
+        if self._outdated and self._map_pace.due(_IDLE_SHARE if idle else _MAP_SHARE):
+            with self._map_pace.working():
+                # Building gets as long as packing and sending take, or a large map would never fill in.
+                self._refresh(self._watched(), 0.15 if idle else max(_LEAST_BUILD_S, self._overhead_s / 2))
+
+    def show_final(self, result: MapResult, cloud: Path, staying: bool) -> None:
+        self._final = result, cloud
+        self._observe(MapCorrected("finished"))
+        if staying:
+            self._refresh(list(_LAYERS), _FINAL_BUILD_S)
+        else:
+            self._refresh(self._watched(), _LEAST_BUILD_S)
+            for publisher in self._layers.values():
+                publisher.wait_for_all_acked(Duration(seconds=2))
+
+    def _observe(self, event: Event) -> None:
+        if isinstance(event, ScanRegistered):
+            self._recent.append(event)
+            self._scan_outdated = True
+            self._outdated.update(_LAYERS)
+        elif isinstance(event, MapCorrected):
+            self._outdated.update(_LAYERS)
+            self._corrected.update(_LAYERS)
+
+    def _watched(self) -> list[str]:
+        return [name for name in _LAYERS if name in self._outdated and self._layers[name].get_subscription_count()]
+
+    def _refresh(self, names: list[str], build_s: float) -> None:
+        # What is latched where nobody listens would greet the next subscriber with the map before its correction.
+        for name in (self._latched & self._corrected).difference(names):
+            self._layers[name].publish(self._empty(name))
+            self._latched.remove(name)
+        if not names:
+            return
+        start_s, self._built_s = time.monotonic(), 0.0
+        result = self._final[0] if self._final else self._mapper.snapshot()
+        if not result.pieces or not len(result.pieces[0].scans):
+            return
+        for name in names:
+            self._outdated.discard(name)
+            self._layers[name].publish(self._message(name, result, build_s))
+            self._corrected.discard(name)
+            self._latched.add(name)
+        self._overhead_s = time.monotonic() - start_s - self._built_s
+
+    def _message(self, name: str, result: MapResult, build_s: float) -> Any:
+        piece, size_m = result.pieces[0], float(np.clip(result.max_range_m / 150, 0.1, 0.6))
+        stamps_ns = piece.scans["stamp_ns"]
+        head = header(self._frame, stamps_ns[-1])
+        if name == "trajectory":
+            stamps_ns = _spread(stamps_ns, _MAX_POSES)
+            return path_message(self._frame, stamps_ns, piece.trajectory.at_stamps(stamps_ns))
+        if name == "landmarks":
+            return cloud_message(head, _spread(piece.landmarks, _MAX_LANDMARKS))
+        if name == "cameras":
+            poses = piece.map_from_cameras(result.rig) if len(piece.images) else np.zeros((0, 4, 4))
+            return camera_markers(self._frame, sample(poses, _MAX_CAMERAS), size_m)
+        if name == "loops":
+            ends_ns = np.array([(loop.earlier_ns, loop.later_ns) for loop in result.loops], np.int64).reshape(-1, 2)
+            ends_ns = ends_ns[np.isin(ends_ns, stamps_ns).all(axis=1)]
+            return loop_markers(self._frame, piece.trajectory.at_stamps(ends_ns)[..., :3, 3], size_m / 2)
+        if name == "voxels":
+            planes = self._build(name, self._voxels, result, build_s)
+            return voxel_markers(self._frame, planes, self._settings.display_voxels)
+        if self._final:
+            rows = coloured_rows(read_cloud(self._final[1], self._settings.display_points))
+        else:
+            rows = self._build(name, self._cloud, result, build_s)
+        return cloud_message(head, rows, (*XYZ, "rgb"))
+
+    def _build(self, name: str, preview: PreviewCloud | PreviewVoxels, result: MapResult, seconds: float) -> Any:
+        start_s = time.monotonic()
+        built = preview.extend(result, self._keys.of(result.pieces[0]), name in self._corrected, seconds)
+        self._built_s += min(seconds, time.monotonic() - start_s)
+        if not preview.complete:
+            self._outdated.add(name)
+        return built
+
+    def _empty(self, name: str) -> Any:
+        if _LAYERS[name] is MarkerArray:
+            return no_markers(self._frame)
+        if _LAYERS[name] is PointCloud2:
+            return cloud_message(header(self._frame, 0), np.zeros((0, 4)), (*XYZ, "rgb"))
+        return nav_msgs.msg.Path(header=header(self._frame, 0))
+
+    def _scan_message(self) -> PointCloud2:
+        """The last scan but one, as the poses on both sides of it are needed to deskew it."""
+        events = list(self._recent)
+        stamp_ns = events[-2 if len(events) > 1 else 0].stamp_ns
+        times, rows = np.unique([(event.stamp_ns - stamp_ns) * 1e-9 for event in events], return_index=True)
+        poses = events[-1].map_from_odom @ np.array([events[row].odom_from_lidar for row in rows])
+        scan = self._mapper.store.scan(stamp_ns)
+        rows = sample(np.arange(len(scan.points)))
+        offsets_s, intensity = (None if column is None else column[rows] for column in (scan.offsets_s, scan.intensity))
+        placed = Trajectory.from_poses(stamp_ns, times, poses).place(stamp_ns, scan.points[rows], offsets_s)
+        return cloud_message(header(self._frame, stamp_ns), *scan_table(placed, intensity=intensity))
+
+
+def _spread(rows: Any, count: int) -> Any:
+    """At most `count` rows, with the first and the last."""
+    return rows if len(rows) <= count else rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]

@@ -1,0 +1,119 @@
+"""A node's life: callbacks on one thread, the work on the main one, signals and the exit status."""
+
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import rclpy
+from rclpy.clock import Clock, ClockType
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.logging import get_logger
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.signals import SignalHandlerOptions
+
+from livissfm_ros.errors import InputError, LivissfmError
+
+LATCHED = QoSProfile(depth=1, reliability=ReliabilityPolicy.RELIABLE, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+# One Ctrl-C can arrive twice: from the terminal, and passed on by `ros2 launch` or `ros2 run`.
+_ECHO_S = 1.5
+_LAST_CALLBACKS = 20  # so that the answers to service calls go out
+
+
+class Worker(Protocol):
+    def run(self) -> None:
+        """Do the node's work. Callbacks are served meanwhile."""
+
+    def interrupt(self) -> bool:
+        """On the first Ctrl-C: True if `run` will wind up by itself, False to have it broken off."""
+
+    def failed(self, message: str, status: int) -> None:
+        """Tell those who depend on this node, before it exits."""
+
+
+def every(node: Node, period_s: float, callback: Callable[[], None]) -> Any:
+    """A timer that also runs while simulated time stands still."""
+    return node.create_timer(period_s, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+
+def run_node(name: str, make_worker: Callable[[Node], Worker]) -> int:
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    worker = callbacks = None
+    logger = get_logger(name)
+    try:
+        node = Node(name, automatically_declare_parameters_from_overrides=True)
+        logger = node.get_logger()
+        worker = make_worker(node)
+        callbacks = _Callbacks(node, worker)
+        callbacks.start()
+        worker.run()
+        return 0
+    except (Exception, KeyboardInterrupt) as error:
+        _on_signals(signal.SIG_IGN)
+        message, status = _explain(callbacks.error if callbacks and callbacks.error else error)
+        logger.error(message)
+        if worker:
+            worker.failed(message, status)
+        return status
+    finally:
+        _on_signals(signal.SIG_IGN)
+        if callbacks:
+            callbacks.stop()
+        rclpy.shutdown()
+
+
+class _Callbacks(threading.Thread):
+    """Spins the node. A failure here breaks off the main thread, which would otherwise wait for ever."""
+
+    def __init__(self, node: Node, worker: Worker) -> None:
+        super().__init__(daemon=True)
+        self.error: Exception | None = None
+        self._worker, self._stopping = worker, False
+        self._first_signal_s: float | None = None
+        self._executor = SingleThreadedExecutor()
+        self._executor.add_node(node)
+        _on_signals(self._on_signal)
+
+    def run(self) -> None:
+        try:
+            while not self._stopping:
+                self._executor.spin_once(timeout_sec=1.0)
+            for _ in range(_LAST_CALLBACKS):
+                self._executor.spin_once(timeout_sec=0)
+        except Exception as error:
+            self.error = error
+            signal.raise_signal(signal.SIGINT)
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._executor.wake()
+        self.join()
+
+    def _on_signal(self, *_: Any) -> None:
+        if self.error:
+            raise KeyboardInterrupt
+        if self._first_signal_s is None:
+            self._first_signal_s = time.monotonic()
+            if not self._worker.interrupt():
+                raise KeyboardInterrupt
+        elif time.monotonic() - self._first_signal_s > _ECHO_S:
+            raise KeyboardInterrupt
+
+
+def _on_signals(handler: Any) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handler)
+
+
+def _explain(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, LivissfmError):
+        return str(error), 2 if isinstance(error, InputError) else 1
+    if isinstance(error, KeyboardInterrupt):
+        return "Stopped before the map was finished.", 1
+    if isinstance(error, OSError | MemoryError):
+        return str(error) or "Out of memory.", 1
+    return "This is a bug in livissfm_ros:\n" + "".join(traceback.format_exception(error)), 1

@@ -1,0 +1,44 @@
+"""The bag reader node. It reads and decodes as the command line does, and streams the frames to a mapping node."""
+
+from rclpy.node import Node
+
+from livissfm_ros.errors import InputError
+from livissfm_ros.products.identity import recording_identity
+from livissfm_ros.recording.calibration import read_calibration
+from livissfm_ros.recording.decoder import Decoder, read_frames
+from livissfm_ros.recording.recording import open_recording
+from livissfm_ros.recording.survey import survey
+from livissfm_ros.ros.link import Sender
+from livissfm_ros.ros.parameters import declare_parameters
+from livissfm_ros.ros.rosbag2_source import rosbag2_backend
+
+
+class ReaderNode:
+    def __init__(self, node: Node) -> None:
+        self._node, self._parameters = node, declare_parameters(node, ("bag", "calib", "link"))
+        if not (link := self._parameters.arguments["link"]):
+            raise InputError("Give this node and its mapping node the same `link` parameter, such as link:=bag.")
+        self._link = Sender(node, link, self._parameters.settings.ros.peer_timeout_s)
+
+    def run(self) -> None:
+        link, settings, bags = self._link, self._parameters.settings.input, self._parameters.paths("bag")
+        calibration = read_calibration(self._parameters.paths("calib") if settings.use_cameras else [])
+        with open_recording(bags, rosbag2_backend) as recording:
+            plan = survey(recording, settings, calibration)
+            link.tell(plan=plan.to_json(), source=recording_identity(bags), settings=settings.model_dump(mode="json"))
+            decoder = Decoder(plan)
+            # The mapping node asks for nothing if it has mapped this recording before.
+            link.wait(lambda: link.peer.get("wanted") or link.peer.get("done"))
+            if not link.peer.get("done"):
+                for frame in read_frames(recording, decoder):
+                    link.send(frame)
+                name = ", ".join(path.absolute().name for path in bags)
+                link.tell(sent=link.sent, summary=decoder.summary() | {"recording": name})
+                self._node.get_logger().info(f"Sent all {link.sent} scans and images.")
+        link.wait(lambda: link.peer.get("done"))
+
+    def interrupt(self) -> bool:
+        return False
+
+    def failed(self, message: str, status: int) -> None:
+        self._link.tell_last(failure=message, status=status)

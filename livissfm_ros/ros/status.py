@@ -1,0 +1,63 @@
+"""What the mapping node is doing, in its log and on /diagnostics."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from livissfm_ros.ros.process import every
+
+_LOG_PERIOD_S = 10.0
+
+
+class Status:
+    """`measure` gives the current figures, and the troubles that last."""
+
+    def __init__(self, node: Node, measure: Callable[[], tuple[dict[str, Any], list[str]]]) -> None:
+        self._node, self._measure = node, measure
+        self._state = (DiagnosticStatus.OK, "Starting.")
+        self._logged_s = time.monotonic()
+        self._logged = ""
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        every(node, 1.0, self._tick)
+
+    def working(self, text: str) -> None:
+        if self._state != (DiagnosticStatus.OK, text):
+            self._state = DiagnosticStatus.OK, text
+            self._node.get_logger().info(text)
+
+    def waiting(self, text: str) -> None:
+        # Later lines list topics with their counts, which change all the time.
+        if text.partition("\n")[0] != self._state[1].partition("\n")[0]:
+            self._logged_s = time.monotonic()
+            self._node.get_logger().info(text)
+        self._state = DiagnosticStatus.WARN, text
+
+    def failed(self, text: str) -> None:
+        self._state = DiagnosticStatus.ERROR, text
+        self._publish(*self._measure())
+
+    def _tick(self) -> None:
+        values, troubles = self._measure()
+        self._publish(values, troubles)
+        if time.monotonic() - self._logged_s >= _LOG_PERIOD_S:
+            figures = ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in values.items() if value)
+            waiting = self._state[0] == DiagnosticStatus.WARN
+            if waiting or figures != self._logged:
+                self._node.get_logger().info(" ".join([self._state[1], *([] if waiting else [figures]), *troubles]))
+            self._logged, self._logged_s = figures, time.monotonic()
+
+    def _publish(self, values: dict[str, Any], troubles: list[str]) -> None:
+        level, text = self._state
+        status = DiagnosticStatus(
+            level=max(level, DiagnosticStatus.WARN) if troubles else level,
+            name=self._node.get_fully_qualified_name(),
+            hardware_id="none",
+            message=" ".join([text, *troubles]),
+            values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
+        )
+        message = DiagnosticArray(status=[status])
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)
