@@ -148,7 +148,7 @@ class Job:
         # Masks that were found belong to this recording; only the user's own carry over to the next.
         cameras = (replace(new, mask=old.mask) for new, old in zip(result.rig.cameras, result.initial_rig.cameras))
         with self._output.publishing(self.folder.name) as staging:
-            report = write_results(staging, result, store, self.settings.cloud, extra, self._forward)
+            report = write_results(staging, result, store, self.settings.cloud, extra, self.progress)
             write_calibration(replace(result.rig, cameras=tuple(cameras)), staging / "calibration.yaml")
             (staging / "config.yaml").write_text(settings_to_text(self.settings), encoding="utf-8")
             save_result(result, staging / WORKSPACE / workspace.RESULT)

@@ -6,7 +6,7 @@ and `010` for eight. Tags, such as OpenCV's, are ignored.
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import yaml
@@ -44,7 +44,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 class _Builder:
     def __init__(self, text: str, source: str) -> None:
-        self._events = yaml.parse(text, yaml.BaseLoader)
+        self._events: Iterator[Any] = yaml.parse(text, yaml.BaseLoader)
         self._text, self._source = text, source
         self._anchors: dict[str, tuple[Any, int, int]] = {}  # value, size, height
         self._values = self._deepest = 0
@@ -95,7 +95,7 @@ class _Builder:
         while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
             items.append(self._value(event, depth))
         # [0,25, 0,5] would pass for four numbers.
-        written = self._text[start.start_mark.index : event.end_mark.index]
+        written = self._text[start.start_mark.index : getattr(event.end_mark, "index", 0)]
         if re.fullmatch(r"\[[-+\deE,\s]*\]", written) and re.search(r"(\[|,\s)\s*[-+]?\d+,\d[-+\deE]*,\s", written):
             raise self._refuse(start, "these numbers seem to have decimal commas. Write decimal points.")
         return items

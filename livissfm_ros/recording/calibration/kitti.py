@@ -89,5 +89,5 @@ def _node(index: int) -> str:
 def _facts(file: Values, index: int, *views: View, node: str = "") -> CameraFacts:
     # Not cam0 and cam1: bags often call the colour pair so.
     names = (f"image_0{index}", f"image_{index}", f"cam0{index}", f"cam_0{index}", _ROLES[index])
-    names += (f"cam{index}",) if index > 1 else ()
-    return CameraFacts(file.source, "KITTI", node or _node(index), names, views=views)
+    colour = (f"cam{index}",) if index > 1 else ()
+    return CameraFacts(file.source, "KITTI", node or _node(index), names + colour, views=views)
