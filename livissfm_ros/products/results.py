@@ -1,16 +1,20 @@
 """The result files of a run."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from livissfm_ros.mapping.events import Progress
+from livissfm_ros.errors import InputError
+from livissfm_ros.files import whole_file
 from livissfm_ros.mapping.frame_store import FrameStore
 from livissfm_ros.mapping.result import MapResult
-from livissfm_ros.products.cloud_file import write_cloud
-from livissfm_ros.products.scan_painter import ScanPainter
+from livissfm_ros.products.cloud.fusion import fuse
+from livissfm_ros.products.report.facts import gather_facts
+from livissfm_ros.products.report.figures import draw_figures
+from livissfm_ros.products.report.page import write_page
 from livissfm_ros.products.trajectory_file import write_trajectory
+from livissfm_ros.products.work import OnProgress, Stopwatch, no_progress
 from livissfm_ros.settings.cloud import CloudSettings
 
 
@@ -20,27 +24,27 @@ def write_results(
     store: FrameStore,
     settings: CloudSettings,
     extra_report: Mapping[str, Any] | None = None,
-    progress: Callable[[Progress], None] | None = None,
+    progress: OnProgress | None = None,
 ) -> dict[str, Any]:
-    """Write trajectory.tum, cloud.ply, report.json and report.html into `folder`, and return the report."""
-    folder.mkdir(parents=True, exist_ok=True)
-    piece, painter = result.pieces[0], ScanPainter(result, store)
-    stamps_ns = piece.scans["stamp_ns"]
-    write_trajectory(folder / "trajectory.tum", stamps_ns, piece.trajectory.at_stamps(stamps_ns))
-    write_cloud(folder / "cloud.ply", (painter.scan(int(stamp_ns), 5000) for stamp_ns in stamps_ns))
-    extra = dict(extra_report or {})
-    report = {
-        "format_version": 1,
-        "scans": result.scans,
-        "scans_registered": len(piece.scans),
-        "images": result.images,
-        "images_registered": len(piece.images),
-        "loops": len(result.loops),
-        "warnings": [*extra.pop("warnings", []), *result.warnings],
-        "seconds": {**extra.pop("seconds", {}), **result.seconds},
-        "peak_memory_mb": 0,
-        **extra,
-    }
-    (folder / "report.json").write_text(json.dumps(report, indent=2))
-    (folder / "report.html").write_text("<!doctype html>")
+    """Write the trajectory, the cloud and both reports into `folder`, and return the content of report.json.
+
+    Pieces that were not joined to the map go to `pieces/1`, `pieces/2` and so on. `extra_report` adds keys to the
+    report; its `warnings` and `seconds` are merged with the mapper's.
+    """
+    if not result.pieces:
+        raise InputError("There is no map to write, as no scan was registered. Check the bag with `livissfm inspect`.")
+    stopwatch, clouds = Stopwatch(), []
+    for number, piece in enumerate(result.pieces):
+        home = folder / "pieces" / str(number) if number else folder
+        home.mkdir(parents=True, exist_ok=True)
+        stamps_ns = piece.scans["stamp_ns"]
+        write_trajectory(home / "trajectory.tum", stamps_ns, piece.trajectory.at_stamps(stamps_ns))
+        clouds.append(fuse(home / "cloud.ply", result, piece, store, settings, progress or no_progress, stopwatch))
+
+    figures = draw_figures(folder / "cloud.ply", result, store)
+    stopwatch.lap("report")
+    report = gather_facts(result, clouds, settings, stopwatch.seconds, extra_report or {})
+    with whole_file(folder / "report.json") as stream:
+        stream.write(json.dumps(report, indent=2, allow_nan=False).encode() + b"\n")
+    write_page(folder / "report.html", report, result, figures)
     return report

@@ -5,7 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.camera import project_point
 from livissfm_ros.geometry.poses import invert, transform
+from livissfm_ros.kernels import kernel
 from livissfm_ros.mapping.frame_store import FrameStore
 from livissfm_ros.mapping.result import MapResult, Piece
 from livissfm_ros.products.cloud_file import make_points
@@ -50,7 +52,7 @@ class ScanPainter:
                 continue
             rows = np.flatnonzero(~seen)
             camera_from_map = invert(self._piece.trajectory.at_stamps(lidar_ns) @ camera.lidar_from_camera)
-            spots = camera.lens.project(transform(camera_from_map, placed[rows]))
+            spots = _project(camera.lens.packed, transform(camera_from_map, placed[rows]))
             inside = camera.lens.contains(spots)
             rows, shares = rows[inside], (spots[inside] + 0.5) / (camera.lens.width, camera.lens.height)
             if camera.mask is not None:
@@ -84,3 +86,12 @@ def _look_up(image: Array, shares: Array) -> Array:
     height, width = image.shape[:2]
     columns, rows = np.minimum((shares * (width, height)).astype(int), (width - 1, height - 1)).T
     return image[rows, columns]
+
+
+@kernel
+def _project(packed: Array, points: Array) -> Array:
+    """Serial, unlike `Camera.project`, so that any thread may call it."""
+    pixels = np.empty((len(points), 2))
+    for i in range(len(points)):
+        pixels[i, 0], pixels[i, 1] = project_point(packed, points[i, 0], points[i, 1], points[i, 2])
+    return pixels

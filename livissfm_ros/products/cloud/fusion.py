@@ -1,0 +1,118 @@
+"""A piece's scans and images to cloud.ply."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.mapping.frame_store import FrameStore
+from livissfm_ros.mapping.result import MapResult, Piece
+from livissfm_ros.products.cloud.cleaning import CARRIER, MOVING, STATIC, VERDICTS, judge_sweeps
+from livissfm_ros.products.cloud.patches import CENTRE, make_patches
+from livissfm_ros.products.cloud.scales import Scales, choose_scales
+from livissfm_ros.products.cloud.sweeps import Sweep, Sweeps
+from livissfm_ros.products.cloud.tiles import Key, Tiles
+from livissfm_ros.products.cloud_file import make_points, write_cloud
+from livissfm_ros.products.colour.painting import paint
+from livissfm_ros.products.colour.surfaces import Surfaces
+from livissfm_ros.products.scan_painter import ScanPainter
+from livissfm_ros.products.work import OnProgress, Stopwatch, in_parallel, no_progress
+from livissfm_ros.settings.cloud import CloudSettings
+
+
+@dataclass
+class CloudSummary:
+    resolution_m: float
+    returns: dict[str, int]  # how many of the scans' points got each verdict
+    points: int = 0
+    points_colored: int = 0
+
+
+def fuse(
+    path: Path,
+    result: MapResult,
+    piece: Piece,
+    store: FrameStore,
+    settings: CloudSettings,
+    progress: OnProgress = no_progress,
+    stopwatch: Stopwatch | None = None,
+) -> CloudSummary:
+    """Clean each scan, sort its points into tiles, merge each tile's, colour them, and write the cloud to `path`."""
+    stopwatch = stopwatch or Stopwatch()
+    color = settings.color if len(piece.images) else "none"
+    with tempfile.TemporaryDirectory(prefix=".fusion-", dir=path.parent) as name:
+        scratch, sweeps = Path(name), Sweeps(piece, store)
+        scales = choose_scales(sweeps, result, settings)
+        painter = ScanPainter(result, store, piece, image_size_px=1000) if color == "time_closest" else None
+        surfaces = Surfaces(scratch, scales) if color == "visible" else None
+        tiles = Tiles(scratch, scales.tile_m, values=5 if painter else 1)
+
+        def split(sweep: Sweep, verdicts: Array) -> tuple[list[tuple[Key, Array]], Array, Array]:
+            kept, scan = np.flatnonzero(verdicts == STATIC), sweep.scan
+            points = sweep.placed.take(kept, axis=0)
+            values = np.zeros((len(kept), 1)) if scan.intensity is None else np.nan_to_num(scan.intensity[kept, None])
+            if painter:
+                values = np.column_stack([values, *painter.colours(scan.stamp_ns, points)])
+            passing = sweep.placed[np.flatnonzero((verdicts == MOVING) | (verdicts == CARRIER))]
+            return tiles.split(points, values), passing, np.bincount(verdicts, minlength=len(VERDICTS))
+
+        totals = np.zeros(len(VERDICTS), int)
+        judged = judge_sweeps(sweeps, scales, result.min_range_m, settings.remove_moving, split)
+        for index, (parts, passing, counts) in enumerate(judged):
+            tiles.add(parts)
+            totals += counts
+            if surfaces:
+                surfaces.add_passing(sweeps.times[index], passing)
+            progress("Cleaning", index + 1, len(sweeps))
+        stopwatch.lap("cleaning")
+
+        if surfaces:
+            _gather_surfaces(tiles, scales, surfaces, progress)
+            stopwatch.lap("fusion")
+            blocks = paint(surfaces, result, piece, store, scratch, progress)
+        else:
+            blocks = _merged_points(tiles, scales, result.intensity_scale, progress)
+        summary = CloudSummary(scales.resolution_m, dict(zip(VERDICTS, totals.tolist(), strict=True)))
+        write_cloud(path, _counted(blocks, summary))
+    stopwatch.lap("colour" if surfaces else "fusion")
+    return summary
+
+
+def _merged_points(tiles: Tiles, scales: Scales, intensity_scale: float, progress: OnProgress) -> Iterator[Array]:
+    def merge(part: tuple[Key, range]) -> Array:
+        rows, _ = tiles.read(*part, scales.resolution_m)
+        points = make_points(rows[:, :3] + tiles.corner(part[0]), rows[:, 3], intensity_scale)
+        if rows.shape[1] > 4:
+            seen = rows[:, 7] > 0
+            points["rgb"][seen], points["colored"] = np.rint(rows[seen, 4:7] / rows[seen, 7:]), seen
+        return points
+
+    parts = tiles.parts(scales.resolution_m)
+    for done, points in enumerate(in_parallel(merge, parts), 1):
+        yield points
+        progress("Fusing", done, len(parts))
+
+
+def _gather_surfaces(tiles: Tiles, scales: Scales, surfaces: Surfaces, progress: OnProgress) -> None:
+    def merge(part: tuple[Key, range]) -> tuple[Array, Array, Array]:
+        rows, counts = tiles.read(*part, scales.resolution_m)
+        order, starts, patches = make_patches(rows, counts, scales)
+        rows = rows.take(order, axis=0)
+        rows[:, :3] += tiles.corner(part[0])
+        patches[:, CENTRE] += tiles.corner(part[0])
+        return rows, starts, patches
+
+    parts = tiles.parts(scales.resolution_m)
+    for done, tile in enumerate(in_parallel(merge, parts), 1):
+        surfaces.add_tile(*tile)
+        progress("Fusing", done, len(parts))
+
+
+def _counted(blocks: Iterator[Array], summary: CloudSummary) -> Iterator[Array]:
+    for block in blocks:
+        summary.points += len(block)
+        summary.points_colored += int(np.count_nonzero(block["colored"]))
+        yield block

@@ -1,0 +1,1 @@
+"""Colour from the images that really see a point."""

@@ -1,0 +1,65 @@
+"""The fused cloud as colouring needs it, on disk: points in runs by patch, patches in runs by tile."""
+
+from pathlib import Path
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.products.cloud.cells import label_cells
+from livissfm_ros.products.cloud.patches import CENTRE, COLUMNS
+from livissfm_ros.products.cloud.scales import Scales
+from livissfm_ros.products.disk_array import DiskArray
+
+_PASSING_WINDOW_S = 0.16
+
+
+class Surfaces:
+    def __init__(self, folder: Path, scales: Scales) -> None:
+        self.scales = scales
+        self.points = DiskArray(folder / "points", np.float32, (4,))  # x y z intensity
+        self.patches = DiskArray(folder / "patches", np.float32, (COLUMNS,))
+        self.spans = DiskArray(folder / "spans", np.int64, (2,))  # each patch's first point and end
+        self._passing = DiskArray(folder / "passing", np.float32, (COLUMNS,))
+        self._passing_times: list[float] = []
+        self._passing_starts = [0]
+        self._tiles: list[tuple[float, ...]] = []
+
+    def add_tile(self, points: Array, starts: Array, patches: Array) -> None:
+        low, high = patches[:, CENTRE].min(0), patches[:, CENTRE].max(0)
+        self._tiles.append((*low, *high, self.patches.count, self.patches.count + len(patches)))
+        self.spans.append(self.points.count + np.column_stack([starts[:-1], starts[1:]]))
+        self.points.append(points)
+        self.patches.append(patches)
+
+    def add_passing(self, time: float, points: Array) -> None:
+        """Points that are left out of the cloud, but hide part of it from images taken at that time."""
+        if len(points):
+            labels, count = label_cells(points, self.scales.patch_m / 2)
+            patches = np.zeros((count, COLUMNS), np.float32)
+            patches[labels, CENTRE] = points
+            self._passing.append(patches)
+        self._passing_times.append(time)
+        self._passing_starts.append(self._passing.count)
+
+    def seal(self) -> None:
+        """Call once everything is added, before any thread reads."""
+        self._boxes, self._times = np.array(self._tiles, float).reshape(-1, 8), np.array(self._passing_times)
+        for array in (self.points, self.patches, self.spans, self._passing):
+            array.open()
+
+    def passing_at(self, time: float) -> Array:
+        first, end = np.searchsorted(self._times, (time - _PASSING_WINDOW_S, time + _PASSING_WINDOW_S))
+        return self._passing.rows[self._passing_starts[first] : self._passing_starts[end]]
+
+    def patches_in_view(self, map_from_camera: Array, half_angle: float, reach_m: float) -> Array:
+        """The first patch and the end of each tile that reaches into a cone."""
+        low, high = self._boxes[:, :3], self._boxes[:, 3:6]
+        offsets, radii = (low + high) / 2 - map_from_camera[:3, 3], np.linalg.norm(high - low, axis=1) / 2 + 1
+        distances = np.maximum(np.linalg.norm(offsets, axis=1), 1e-9)
+        off_axis = np.arccos(np.clip(offsets @ map_from_camera[:3, 2] / distances, -1, 1))
+        in_cone = (distances < radii) | (off_axis - np.arcsin(np.minimum(radii / distances, 1)) < half_angle)
+        return self._boxes[in_cone & (distances - radii < reach_m), 6:].astype(np.int64, order="C")
+
+    def release(self) -> None:
+        for array in (self.points, self.patches, self.spans, self._passing):
+            array.release()

@@ -1,0 +1,189 @@
+"""report.html: one file that needs no network."""
+
+import base64
+import hashlib
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from livissfm_ros.files import whole_file
+from livissfm_ros.geometry.poses import rotation_vector
+from livissfm_ros.mapping.result import MapResult
+from livissfm_ros.products.report.charts import curve
+from livissfm_ros.products.report.figures import Figures
+from livissfm_ros.products.report.markup import Markup, table, tag
+from livissfm_ros.recording.rig import RigCamera
+
+Report = dict[str, Any]
+
+
+def write_page(path: Path, report: Report, result: MapResult, figures: Figures) -> None:
+    style, script = (
+        resources.files(__package__).joinpath(name).read_text("utf-8") for name in ("page.css", "viewer.js")
+    )
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    title = f"Map of {report['recording']}" if report.get("recording") else "Map report"
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=policy),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("link", rel="icon", href="data:,"),
+        tag("title", title),
+        tag("style", Markup(style)),
+    )
+    body = tag(
+        "body",
+        tag("h1", title),
+        _headline(report),
+        _warnings(report),
+        _viewer(),
+        _section("Plan", figures.plan, _plan_legend()),
+        _quality(report, result),
+        _overlays(figures),
+        _calibration(report, result),
+        _left_out(report, result),
+        _stages(report),
+        figures.viewer_data,
+        tag("script", Markup(script)),
+    )
+    with whole_file(path) as stream:
+        stream.write(f"<!doctype html>\n{tag('html', head, body, lang='en')}\n".encode(errors="replace"))
+
+
+def _section(title: str, *content: object) -> Markup:
+    return tag("section", tag("h2", title), *content)
+
+
+def _note(*content: object) -> Markup:
+    return tag("p", *content, class_="note")
+
+
+def _headline(report: Report) -> Markup:
+    cloud = report["cloud"]
+    spacing = f"{100 * cloud['resolution_m']:g} cm apart" if cloud["resolution_m"] else "none merged"
+    figures = [
+        (f"{report['scans_registered']:,} / {report['scans']:,}", "scans in the map"),
+        (f"{report['images_registered']:,} / {report['images']:,}", "images in the map"),
+        (f"{report['path_length_m']:,.1f} m", f"path in {report['duration_s']:,.0f} s"),
+        (f"{report['loops']:,}", "loops closed"),
+        (f"{cloud['points']:,}", f"points, {spacing}"),
+        (f"{cloud['points_colored'] / max(cloud['points'], 1):.0%}", "seen by a camera"),
+    ]
+    return tag("div", *(tag("div", tag("b", figure), label) for figure, label in figures), class_="headline")
+
+
+def _warnings(report: Report) -> Markup:
+    items = [tag("li", warning) for warning in report["warnings"]]
+    return _section("Warnings", tag("ul", *items, id="warnings")) if items else _note("The run gave no warnings.")
+
+
+def _viewer() -> Markup:
+    modes = (tag("option", label, value=value) for value, label in (("rgb", "camera or intensity"), ("z", "height")))
+    controls = tag(
+        "div",
+        tag("label", "Colour by ", tag("select", *modes, id="mode")),
+        tag("label", "Cut above ", tag("input", id="cut", type="range", step="any")),
+        tag("label", "Point size ", tag("input", id="size", type="range", min=0.2, max=3, step="any", value=1)),
+        tag("button", "Reset view", id="reset"),
+        class_="controls",
+    )
+    hint = "Drag to turn, scroll to zoom, shift-drag or right-drag to move. This is a sample; cloud.ply has all points."
+    return _section("Cloud and path", tag("canvas", id="view", tabindex=0), controls, _note(hint))
+
+
+def _plan_legend() -> Markup:
+    keys = {"start": "start", "path": "path", "loop": "loop", "degenerate": "weak geometry", "unknown": "pose unknown"}
+    return _note(*(tag("span", label, class_=f"key {kind}") for kind, label in keys.items()))
+
+
+def _quality(report: Report, result: MapResult) -> Markup:
+    piece = result.pieces[0]
+    scans, images = piece.scans, piece.images
+    parts = [
+        curve("Points that lie on the map's surfaces, %", piece, [(scans["stamp_ns"], 100 * scans["fit"])]),
+        curve(
+            "How firmly geometry holds the weakest direction, % of the best possible",
+            piece,
+            [(scans["stamp_ns"], 300 * scans["constraint"])],
+        ),
+    ]
+    if len(images):
+        indices = np.unique(images["camera"])
+        series = [(own["stamp_ns"], own["inliers"]) for own in (images[images["camera"] == k] for k in indices)]
+        keys = (tag("span", result.rig.cameras[k].name, class_=f"key series{n % 4}") for n, k in enumerate(indices))
+        parts += [curve("Landmarks matched in each image", piece, series), _note(*keys)]
+    verdicts = {
+        False: "Geometry is weak here. Check the cloud; textured surroundings let the cameras hold the pose.",
+        True: "The pose is unknown in some direction. Do not trust distances; record again with cameras and light.",
+    }
+    rows = [(_during(run, result), verdicts[run["pose_unknown"]]) for run in report["degenerate_stretches"]]
+    return _section("Quality over time", *parts, table(("Stretch", "What it means"), rows) if rows else "")
+
+
+def _during(span: Report, result: MapResult) -> str:
+    start_s, end_s = ((span[key] - int(result.pieces[0].scans["stamp_ns"][0])) * 1e-9 for key in ("start_ns", "end_ns"))
+    return f"{start_s:.1f} to {end_s:.1f} s"
+
+
+def _overlays(figures: Figures) -> Markup:
+    if not figures.overlays:
+        return Markup()
+    hint = "Near points are red and far ones blue. Where the calibration is right, their edges follow the image's."
+    return _section("LiDAR over the images", tag("div", *figures.overlays, class_="overlays"), _note(hint))
+
+
+def _calibration(report: Report, result: MapResult) -> Markup:
+    parts = []
+    for before, after, facts in zip(result.initial_rig.cameras, result.rig.cameras, report["cameras"]):
+        given, refined = _camera_rows(before), _camera_rows(after)
+        lens = f"{after.lens.model}, {after.lens.width} x {after.lens.height}"
+        change = f"turned by {facts['turned_deg']:.2f}° and shifted by {100 * facts['shifted_m']:.1f} cm"
+        parts += [
+            tag("h3", after.name),
+            _note(", ".join(filter(None, (after.topic, lens, change)))),
+            table(("", "Before", "After"), ((name, given[name], refined[name]) for name in given)),
+        ]
+    return _section("Calibration", *parts) if parts else Markup()
+
+
+def _camera_rows(camera: RigCamera) -> dict[str, str]:
+    lens, pose = camera.lens, camera.lidar_from_camera
+    rows = {
+        "Clock offset, ms": ([1000 * camera.clock_offset_s], 1),
+        "Position from the LiDAR, m": (pose[:3, 3], 3),
+        "Rotation vector, degrees": (np.degrees(rotation_vector(pose)), 2),
+        "Focal length, px": ((lens.fx, lens.fy), 1),
+        "Principal point, px": ((lens.cx, lens.cy), 1),
+        "Distortion": (lens.distortion, 4),
+    }
+    return {name: ", ".join(f"{x:.{digits}f}" for x in numbers) or "none" for name, (numbers, digits) in rows.items()}
+
+
+def _left_out(report: Report, result: MapResult) -> Markup:
+    returns = report["cloud"]["returns"]
+    kinds = {"moving": "on moving things", "carrier": "on the operator or vehicle", "too_far": "beyond range"}
+    rows = [
+        (f"Points {words}", f"{returns[kind]:,} ({returns[kind] / sum(returns.values()):.1%})")
+        for kind, words in kinds.items()
+        if returns[kind]
+    ]
+    rows += [(f"Skipped: {reason}", count) for reason, count in report["skipped"].items() if count]
+    rows += [
+        (f"Scans from {_during(piece, result)} that could not be joined; see {piece['folder']}", piece["scans"])
+        for piece in report["unjoined_pieces"]
+    ]
+    return _section("Left out of the map", table(("What", "How many"), rows)) if rows else Markup()
+
+
+def _stages(report: Report) -> Markup:
+    longest = max([*report["seconds"].values(), 1e-9])
+    rows = (
+        (stage, f"{spent:.1f}", tag("div", class_="bar", style=f"width:{100 * spent / longest:.1f}%"))
+        for stage, spent in report["seconds"].items()
+    )
+    memory = _note(f"Peak memory {report['peak_memory_mb']:,.0f} MB.")
+    return _section("Time per stage", tag("div", table(("Stage", "Seconds", ""), rows), id="stages"), memory)
