@@ -26,7 +26,7 @@ def choose_cameras(seen: Observations, wanted: Sequence[str], calibration: Calib
     """Image topics and warnings."""
     images = seen.topics("image")
     if wanted:
-        return [_named(seen, absolute_topic(topic)) for topic in dict.fromkeys(map(absolute_topic, wanted))], []
+        return [_named(seen, topic) for topic in dict.fromkeys(map(absolute_topic, wanted))], []
     hints = {absolute_topic(topic) for topic in calibration.image_topics}
     sensors: dict[str, list[str]] = {}
     for topic in images:
@@ -40,7 +40,12 @@ def choose_cameras(seen: Observations, wanted: Sequence[str], calibration: Calib
             problems.append(_unreadable(seen, topics[0]))
     if problems and not chosen:
         raise InputError(" ".join([*problems, "Use --no-cameras to map with the LiDAR alone."]))
-    return chosen if calibration.cameras else _one_per_frame(seen, chosen), problems
+    kept = _one_per_place(seen, chosen, calibration)
+    return kept, problems + [
+        f"{topic} is not used, as another image topic has its frame '{seen.streams[topic].frame}'."
+        for topic in chosen
+        if topic not in kept
+    ]
 
 
 def describe_streams(
@@ -114,8 +119,8 @@ def _is_computed(seen: Observations, topic: str) -> bool:
     """By the topic's own name. A colour camera may well live in a namespace such as /depth_camera."""
     namespace, leaf = split_image_topic(topic)
     image = seen.streams.get(topic, Seen()).image
-    names = leaf if image and image.colour else f"{namespace.rpartition('/')[2]}/{leaf}"
-    return bool(words_of(names) & _NOT_A_CAMERA)
+    parent = namespace.rpartition("/")[2]
+    return bool((words_of(leaf) | ({parent} if image and image.colour else words_of(parent))) & _NOT_A_CAMERA)
 
 
 def _named(seen: Observations, topic: str) -> str:
@@ -147,8 +152,11 @@ def _best(seen: Observations, topics: Sequence[str], hints: set[str]) -> str:
     return max(topics, key=merit)
 
 
-def _one_per_frame(seen: Observations, topics: list[str]) -> list[str]:
+def _one_per_place(seen: Observations, topics: list[str], calibration: Calibration) -> list[str]:
     """Topics in different namespaces that tf would put in the same place are one camera, or a mistake."""
+    if not all(camera.topic for camera in calibration.cameras):
+        return topics  # files that go by name may tell them apart
+    named = {sensor_of(absolute_topic(topic)) for topic in calibration.image_topics}
     places: dict[tuple[str, float], list[str]] = {}
     for topic in topics:
         info = info_of(seen, topic)
@@ -156,16 +164,21 @@ def _one_per_frame(seen: Observations, topics: list[str]) -> list[str]:
         places.setdefault((seen.streams[topic].frame or topic, baseline), []).append(topic)
     chosen = []
     for (frame, _), group in places.items():
-        calibrated = [topic for topic in group if (info := info_of(seen, topic)) and is_calibrated(info)]
-        stamps = [{tick.stamp_ns for tick in seen.streams[topic].head} for topic in calibrated]
-        if len(calibrated) > 1 and (not set.intersection(*stamps) or _is_left_and_right(calibrated)):
+        described = [topic for topic in group if info_of(seen, topic)]
+        stamps = [{tick.stamp_ns for tick in seen.streams[topic].head} for topic in described]
+        if vouched := [topic for topic in group if sensor_of(topic) in named]:
+            chosen += vouched
+        elif not described or calibration.cameras or not all(is_calibrated(info_of(seen, one)) for one in described):
+            chosen += group
+        elif set.intersection(*stamps) and not _is_left_and_right(described):
+            chosen.append(_best(seen, described, set()))
+        else:
             raise InputError(
                 f"These image topics all name the frame '{frame}', so they cannot be told apart: {', '.join(group)}. "
                 f"Choose with --set input.image_topics=[{group[0]}], or give each its extrinsic with --calib."
             )
-        chosen += [_best(seen, calibrated, set())] if calibrated else group
     return sorted(chosen)
 
 
 def _is_left_and_right(topics: Sequence[str]) -> bool:
-    return all(any(side in words_of(topic) for topic in topics) for side in ("left", "right"))
+    return len(topics) > 1 and all(any(side in words_of(topic) for topic in topics) for side in ("left", "right"))

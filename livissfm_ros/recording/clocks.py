@@ -47,6 +47,11 @@ class Timeline:
         return median_lag(self.head)
 
     @property
+    def least_lag_ns(self) -> int:
+        """Queues only add to the lag, most of all as a recorder starts. The very least may be a wrong stamp."""
+        return sorted(tick.lag_ns for tick in _without_strays(self.head))[:2][-1]
+
+    @property
     def period_s(self) -> float:
         steps = [step for step in np.diff([tick.stamp_ns for tick in self.head]) if step > 0]
         return float(np.median(steps)) * 1e-9 if steps else 0.0
@@ -100,7 +105,7 @@ def align_camera(
     """The camera's clock and warnings. `offset_s` is the calibration's, which the mapper adds itself."""
     known_ns = round(offset_s * 1e9)
     # A scan is recorded once its sweep has ended, and an image at once.
-    apart_ns = camera.lag_ns - (lidar.lag_ns - lidar_clock.shift_ns - sweep_end_ns) - known_ns
+    apart_ns = camera.least_lag_ns - (lidar.least_lag_ns - lidar_clock.shift_ns - sweep_end_ns) - known_ns
     clock, apart_s = camera.clock(), abs(apart_ns) * 1e-9
     if camera.source == "record":
         text = f"The stamps of {topic} are zero or stand still. Its clock is aligned by record time."
@@ -114,13 +119,16 @@ def align_camera(
             f"clock_offset_s: {offset_s + apart_ns * 1e-9:.1f} with --calib."
         ]
     text = f"{topic} is on another clock than the LiDAR, {apart_s:,.1f} s apart. It is aligned by record time."
+    if camera.tail and lidar.tail and 0.1 < (drift_s := abs(camera.drift_ns - lidar.drift_ns) * 1e-9) < 5:
+        text += f" The clocks drift by {drift_s:.2f} s until the end; map shorter parts with --start and --end."
     return replace(clock, shift_ns=apart_ns), [text]
 
 
 def _same_span(camera: Timeline, lidar: Timeline, known_ns: int) -> bool:
     """Whether the stamps cover the same time so well that the record times must be what is off."""
     if camera.last is None or lidar.last is None:
-        return not (camera.keeps_pace and lidar.keeps_pace)
+        near = abs(camera.first.stamp_ns + known_ns - lidar.first.stamp_ns) < 60 * SECOND_NS
+        return near and not (camera.keeps_pace and lidar.keeps_pace)
     if not (camera.keeps_pace and lidar.keeps_pace):
         return (
             camera.first.stamp_ns + known_ns <= lidar.last.stamp_ns

@@ -153,3 +153,14 @@ def test_start_end_and_stride(tmp_path, storage):
     assert (reading.plan.scans, reading.plan.images) == (6, 6)
     with pytest.raises(InputError, match="the scans last 14.9 s"):
         read(bag, start_s=15)
+
+
+def test_a_backlog_at_the_start_does_not_bias_the_alignment(tmp_path):
+    events = [(topic, max(time_ns, START + 8 * PERIOD), message) for topic, time_ns, message in sweeps(frames=20)]
+    reading = read(write(tmp_path, events + pictures(lambda stamp: stamp - BOOT, 20)))
+    assert_stamps(reading.image_stamps, stamps(20))
+
+
+def test_drift_between_aligned_clocks_is_reported(tmp_path):
+    events = sweeps(frames=100) + pictures(lambda stamp: 500 * SECOND + (stamp - START) * 102 // 100, 100)
+    assert "The clocks drift by 0.1" in read(write(tmp_path, events)).warnings

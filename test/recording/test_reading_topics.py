@@ -27,7 +27,7 @@ from bag_writing import (
 )
 
 from livissfm_ros.errors import InputError
-from livissfm_ros.recording.calibration import read_calibration
+from livissfm_ros.recording.calibration import read_calibration, write_calibration
 
 DEPTH = np.full((HEIGHT, WIDTH), 1500, "u2")
 
@@ -39,7 +39,6 @@ def test_one_stream_per_camera(tmp_path):
     events += images(lambda stamp: image(stamp, DEPTH, "16UC1"), topic="/camera/aligned/image_raw")
     events += images(lambda stamp: compressed(stamp, DEPTH, "16UC1; compressedDepth png"), topic="/d/compressedDepth")
     events += images(lambda stamp: image(stamp, DEPTH, "mono16", "lidar"), topic="/ouster/signal_image")
-    events += images(image, topic="/detector/output")
     reading = read(write(tmp_path, events))
     assert (reading.plan.topics, len(reading.images), reading.warnings) == (["/points", "/camera/image_raw"], 6, "")
 
@@ -126,4 +125,20 @@ def laser_scan(stamp):
 )
 def test_no_cloud_lists_what_is_there_and_what_is_needed(tmp_path, events, cause):
     with pytest.raises(InputError, match=f"(?s){cause}.*PointCloud2.*{events[0][0]} .* 6 messages"):
+        read(write(tmp_path, events))
+
+
+def test_copies_under_other_names_are_left_out_aloud_and_again_with_the_saved_calibration(tmp_path):
+    events = [*everything(), *images(image, topic="/detector/output"), *images(topic="/rgb/image_rect/compressed")]
+    bag = write(tmp_path, [*events, ("/rgb/camera_info", START, info())])
+    reading = read(bag)
+    assert reading.camera.topic == "/camera/image_raw/compressed"
+    assert reading.warnings.count("is not used, as another image topic has its frame") == 2
+    write_calibration(reading.plan.rig, tmp_path / "calibration.yaml")
+    assert read(bag, calibration=read_calibration([tmp_path / "calibration.yaml"])).plan.topics == reading.plan.topics
+
+
+def test_a_second_camera_that_is_uncalibrated_is_not_dropped_in_silence(tmp_path):
+    events = [*everything(), *images(topic="/rear/image/compressed"), ("/rear/camera_info", START, info((0, 0, 0, 0)))]
+    with pytest.raises(InputError, match="(?s)/rear/image/compressed is uncalibrated.*input.image_topics"):
         read(write(tmp_path, events))

@@ -19,9 +19,7 @@ class SqliteFile(Source):
         super().__init__()
         self._name = name
         self.damaged = _is_short(path)
-        files = _whole_pages().name if self.damaged else None
-        flags = apsw.SQLITE_OPEN_READONLY | apsw.SQLITE_OPEN_URI
-        self._database: Any = apsw.Connection(_address(path, scratch), flags, files)
+        self._database = _connect(_address(path, scratch), self.damaged)
         try:
             # Without this, SQLite refuses a file that is shorter than its header says.
             self._database.execute("PRAGMA writable_schema = ON")
@@ -105,6 +103,11 @@ class _WholePages(apsw.VFS):
 @cache
 def _whole_pages() -> _WholePages:
     return _WholePages(_WholePages.name, "")
+
+
+def _connect(address: str, short: bool) -> Any:
+    flags = apsw.SQLITE_OPEN_READONLY | apsw.SQLITE_OPEN_URI
+    return apsw.Connection(address, flags, _whole_pages().name if short else None)
 
 
 def _address(path: Path, scratch: Callable[[], Path]) -> str:
