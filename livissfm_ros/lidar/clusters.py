@@ -23,7 +23,7 @@ def make_clusters(
     clusters = np.zeros(len(points), CLUSTER)
     order = np.argsort(keys, kind="stable")
     count = _sum(clusters, voxels.refit(), found, order, points, weights, slices, poses, voxels.noise_m, blur_m)
-    return clusters[:count]
+    return clusters[:count].view(np.uint8).copy().view(CLUSTER)
 
 
 @kernel

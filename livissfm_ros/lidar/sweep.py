@@ -15,7 +15,7 @@ from livissfm_ros.recording.frames import Scan
 
 _SWEEP_S, _SLICE_S = 0.1, 0.025
 _POINTS = 8000
-_FARTHEST_M = 150.0
+FARTHEST_M = 150.0
 _LEAST_POINTS = 50
 # Some sensors report no intensity at all for asphalt, which must still hold the height.
 _LEAST_WEIGHT = 0.2
@@ -57,7 +57,9 @@ class Sweep:
 
     def sample(self, count: int) -> Sweep:
         offsets_s = None if self.offsets_s is None else self.offsets_s[:count].copy()
-        return replace(self, points=self.points[:count].copy(), weights=self.weights[:count].copy(), offsets_s=offsets_s)
+        return replace(
+            self, points=self.points[:count].copy(), weights=self.weights[:count].copy(), offsets_s=offsets_s
+        )
 
 
 def intensity_scale(scan: Scan) -> float:
@@ -70,7 +72,7 @@ def make_sweeps(scan: Scan, intensity_factor: float, min_range_m: float, max_ran
     """None if the scan has too few points in range. A range limit of 0 is taken from the scan."""
     points = np.ascontiguousarray(scan.points, np.float32)
     ranges = np.sqrt(np.einsum("ij,ij->i", points, points))
-    order = np.flatnonzero((ranges > (min_range_m or 0.1)) & (ranges < (max_range_m or _FARTHEST_M)))
+    order = np.flatnonzero((ranges > (min_range_m or 0.1)) & (ranges < (max_range_m or FARTHEST_M)))
     if len(order) < _LEAST_POINTS:
         return []
     order = order[np.random.default_rng(len(order)).permutation(len(order))]

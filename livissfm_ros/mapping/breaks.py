@@ -20,6 +20,8 @@ def scans_break(predicted: Trajectory, registered: Trajectory, since: float) -> 
     """The turn or the speed since the last sweep is far from what was expected."""
     times = np.array([since, registered.times[-1]])
     expected, actual = predicted.at(times), registered.at(times)
-    speeds = [np.linalg.norm(ends[1, :3, 3] - ends[0, :3, 3]) / np.ptp(times) + _CREEP_M_S for ends in (expected, actual)]
+    speeds = [
+        np.linalg.norm(ends[1, :3, 3] - ends[0, :3, 3]) / np.ptp(times) + _CREEP_M_S for ends in (expected, actual)
+    ]
     turn = angle_of(invert(expected[1]) @ actual[1])
     return bool(turn > _WIDEST_TURN_RAD or max(speeds) > _WIDEST_SPEED_RATIO * min(speeds))

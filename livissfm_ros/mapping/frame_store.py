@@ -32,6 +32,12 @@ class FrameStore:
     def image(self, camera: int, stamp_ns: int) -> Image:
         return Image(self._names[camera], int(stamp_ns), self._image_path(camera, stamp_ns).read_bytes())
 
+    def scan_stamps(self) -> list[int]:
+        return _stamps_like(self._scan_path(0))
+
+    def image_stamps(self, camera: int) -> list[int]:
+        return _stamps_like(self._image_path(camera, 0))
+
     def _scan_path(self, stamp_ns: int) -> Path:
         return self.folder / "scans" / f"{stamp_ns}.f32"
 
@@ -45,3 +51,7 @@ class FrameStore:
             path.parent.mkdir(parents=True, exist_ok=True)
             with whole_file(path) as stream:
                 stream.write(content)
+
+
+def _stamps_like(example: Path) -> list[int]:
+    return sorted(int(path.stem) for path in example.parent.glob(f"[0-9]*{example.suffix}"))

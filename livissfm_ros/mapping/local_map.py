@@ -76,4 +76,6 @@ class LocalMap:
         if len(self.older) < _LEAST_SWEEPS:
             return True
         motion = invert(self.older[-1].pose) @ member.pose
-        return bool(np.linalg.norm(motion[:3, 3]) > _KEY_SHIFT * member.sweep.range_m or angle_of(motion) > _KEY_TURN_RAD)
+        return bool(
+            np.linalg.norm(motion[:3, 3]) > _KEY_SHIFT * member.sweep.range_m or angle_of(motion) > _KEY_TURN_RAD
+        )

@@ -4,10 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.table import Table
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.vision.visual_map import VisualMap
 
+_LONGEST_BLIND_S = 1.1
 SWEEP = np.dtype(
     [
         ("stamp_ns", "i8"),
@@ -15,6 +17,7 @@ SWEEP = np.dtype(
         ("time", "f8"),  # of its middle, on the trajectory
         ("range_m", "f4"),
         ("near_m", "f4"),
+        ("noise_m", "f4"),
         ("fit", "f4"),
         ("constraint", "f4"),
         ("significance", "f4"),
@@ -35,3 +38,19 @@ class Stretch:
     noise_m: float
     sweeps: Table = field(default_factory=lambda: Table(SWEEP))
     visual: VisualMap = field(default_factory=VisualMap)
+
+    def duration_of(self, times: Array) -> float:
+        """How long the sweeps at these times took, each counted until the next."""
+        return len(times) * float(np.ptp(self.sweeps["time"])) / len(self.sweeps)
+
+    def unknown(self) -> Array:
+        return unknown_sweeps(self.sweeps.rows)
+
+
+def unknown_sweeps(sweeps: Array) -> Array:
+    """Where geometry leaves a direction open and the cameras have not held it just before and after."""
+    located = np.r_[-np.inf, sweeps["time"][sweeps["located"] | ~sweeps["degenerate"]], np.inf]
+    after = np.searchsorted(located, sweeps["time"])
+    since, until = sweeps["time"] - located[after - 1], located[after] - sweeps["time"]
+    blind_s = since + np.where(np.isinf(until), 0, until)
+    return sweeps["degenerate"] & ~sweeps["located"] & (blind_s > _LONGEST_BLIND_S)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -22,6 +23,7 @@ _TAIL, _FREE_TAIL = 7, 3  # knots before a sweep that its registration reads, an
 _SIMULTANEOUS_NS = 2_000_000
 # Shares of the usual fit below which other guesses are tried, and below which a sweep is not registered.
 _DOUBTFUL_FIT, _LEAST_FIT = 0.75, 0.45
+_FARTHEST_DEPTH = 6.0  # in scene distances
 _BLUR_RANGE_M = (0.12, 1.0)
 # A camera pose is only as good as the calibration and the landmarks behind it.
 _CAMERA_COVARIANCE = np.diag([0.005] * 3 + [0.01] * 3) ** 2
@@ -38,14 +40,15 @@ class Attempt:
 
 
 class Tracker:
-    def __init__(self, origin_ns: int, first: Sweep, velocity: Array, noise_m: float) -> None:
+    def __init__(self, origin_ns: int, first: Sweep, views: Sequence[View], velocity: Array, noise_m: float) -> None:
         times = knot_times(Trajectory(origin_ns, np.zeros(0), np.zeros((0, 4)), np.zeros((0, 3))), first, [])
         poses = apply_step(np.eye(4), (times - times.mean())[:, None] * velocity)
         self.stretch = Stretch(Trajectory.from_poses(origin_ns, times, poses), noise_m)
         self.local = LocalMap(noise_m)
         self._first_velocity, self._surprise_m = velocity, 0.2
         self._known_times, self._known_hessians = np.zeros(0), np.zeros((0, 6, 6))  # of the last sweeps and images
-        self._record(first, np.eye(6), fit=np.nan, constraint=1 / 3, significance=np.inf)
+        self._record(first, np.eye(6), fit=1.0, constraint=1 / 3, significance=np.inf)
+        self._add_views(views, first)
 
     def attempt(self, sweep: Sweep, views: Sequence[View], hint: Trajectory | None = None) -> Attempt:
         """Register a sweep without keeping it. `views` are the images up to its end; `hint` is a better guess."""
@@ -80,7 +83,9 @@ class Tracker:
             if rival.factors.fit > 1.05 * best.factors.fit:
                 best, cameras = rival, None
         turn = angle_of(invert(tail.at(tail.times[-1])) @ best.trajectory.at(times[-1]))
-        good = best.factors.fit > _LEAST_FIT * usual_fit and (turn < GATE_RAD or best.factors.fit > _DOUBTFUL_FIT * usual_fit)
+        good = best.factors.fit > _LEAST_FIT * usual_fit and (
+            turn < GATE_RAD or best.factors.fit > _DOUBTFUL_FIT * usual_fit
+        )
         suspect = scans_break(start, best.trajectory, tail.times[-1])
         return Attempt(best, cameras, suspect, _distance(start, best.trajectory, sweep), bool(good))
 
@@ -107,14 +112,18 @@ class Tracker:
             suspect=attempt.suspect,
             covariance=np.linalg.inv(hessians.sum(0) + _UNKNOWN_INFORMATION),
         )
+        self._add_views(views, sweep)
+
+    def _add_views(self, views: Sequence[View], sweep: Sweep) -> None:
+        depths = partial(self.local.voxels.depths, range_m=_FARTHEST_DEPTH * sweep.range_m)
         for view in views:
-            stretch.visual.add(view, stretch.trajectory, lambda at, rays: self.local.voxels.depths(at, rays, 6 * sweep.range_m))
+            self.stretch.visual.add(view, self.stretch.trajectory, depths)
 
     def _record(self, sweep: Sweep, projector: Array, **quality: object) -> None:
         trajectory, sweeps = self.stretch.trajectory, self.stretch.sweeps
         self.local.add(sweep, len(sweeps), projector, trajectory)
         time = sweep.slice_times(trajectory).mean()
-        shape = {"part": sweep.part, "range_m": sweep.range_m, "near_m": sweep.near_m}
+        shape = {"part": sweep.part, "range_m": sweep.range_m, "near_m": sweep.near_m, "noise_m": self.stretch.noise_m}
         sweeps.append(stamp_ns=sweep.stamp_ns, time=time, projector=projector, **shape, **quality)
 
     def _usual_fit(self) -> float:
@@ -127,7 +136,9 @@ class Tracker:
             together = list(group)
             if (pose := self.stretch.visual.locate(together, trajectory)) and not images_break(pose):
                 covariance = np.linalg.inv(pose.hessian + _UNKNOWN_INFORMATION) + _CAMERA_COVARIANCE
-                located.append((trajectory.seconds(together[0].lidar_stamp_ns), pose.map_from_rig, np.linalg.inv(covariance)))
+                located.append(
+                    (trajectory.seconds(together[0].lidar_stamp_ns), pose.map_from_rig, np.linalg.inv(covariance))
+                )
         return PosePriors(*map(np.array, zip(*located, strict=True))) if located else None
 
     def _search(self, registrar: Registrar, tail: Trajectory, times: Array) -> Registration:

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from livissfm_ros.geometry.trajectory import Trajectory
-from livissfm_ros.lidar.clusters import make_clusters
 from livissfm_ros.mapping.adjustment.bundle import adjust
 from livissfm_ros.mapping.adjustment.landmarks import LandmarkProblem
-from livissfm_ros.mapping.adjustment.planes import PlaneProblem
+from livissfm_ros.mapping.adjustment.planes import plane_problem
 from livissfm_ros.mapping.local_map import WINDOW, LocalMap
 from livissfm_ros.mapping.stretch import Stretch
 from livissfm_ros.recording.rig import Rig
@@ -16,10 +14,10 @@ _OVERLAP = 3  # sweeps that are adjusted again with the next window
 _TRACK_HISTORY_S = 1.0
 
 
-def adjust_window(stretch: Stretch, local: LocalMap, rig: Rig, with_scans: bool) -> None:
+def adjust_window(stretch: Stretch, local: LocalMap, rig: Rig, with_scans: bool, now: bool = False) -> None:
     """Does nothing until the window is full. While there is no older map, every sweep reshapes the whole."""
     starting = not local.older
-    if len(local.window) < WINDOW and not starting:
+    if len(local.window) < WINDOW and not (starting or now):
         return
     trajectory = stretch.trajectory
     start = trajectory.seconds(local.window[0].sweep.stamp_ns) + local.window[0].sweep.span_s[0]
@@ -27,7 +25,8 @@ def adjust_window(stretch: Stretch, local: LocalMap, rig: Rig, with_scans: bool)
     first = max(0, min(first_free - 3, int(np.searchsorted(trajectory.times, start - _TRACK_HISTORY_S)) - 2))
     part = trajectory[first:]
     blur_m = 2 * local.voxels.noise_m if starting else 0.0
-    planes = _planes(local, part, blur_m) if with_scans else None
+    sweeps, projectors = [m.sweep.sample(_POINTS) for m in local.window], [m.projector for m in local.window]
+    planes = plane_problem(local.voxels, sweeps, np.array(projectors), part, blur_m) if with_scans else None
     landmarks = _landmarks(stretch, part.origin_ns + round((start - _TRACK_HISTORY_S) * 1e9))
     if landmarks:
         landmarks.attach(local.voxels, part)
@@ -41,18 +40,6 @@ def adjust_window(stretch: Stretch, local: LocalMap, rig: Rig, with_scans: bool)
     stretch.noise_m = local.voxels.noise_m
 
 
-def _planes(local: LocalMap, trajectory: Trajectory, blur_m: float) -> PlaneProblem:
-    clusters, times, projectors = [], [], []
-    for member in local.window:
-        sweep, slice_times = member.sweep, member.sweep.slice_times(trajectory)
-        points, poses = sweep.placed(trajectory, _POINTS), trajectory.at(slice_times)
-        clusters.append(make_clusters(local.voxels, points, sweep.weights, sweep.slices[0][:_POINTS], poses, blur_m))
-        clusters[-1]["sample"] += len(times)
-        times.extend(slice_times)
-        projectors.extend([member.projector] * len(slice_times))
-    return PlaneProblem(local.voxels, clusters, np.array(times), np.array(projectors), blur_m)
-
-
 def _landmarks(stretch: Stretch, since_ns: int) -> LandmarkProblem | None:
     visual = stretch.visual
     first = int(np.searchsorted(visual.images["lidar_stamp_ns"], since_ns))
@@ -62,4 +49,6 @@ def _landmarks(stretch: Stretch, since_ns: int) -> LandmarkProblem | None:
     observations = observations[observations["image"] >= first]
     _, owners, counts = np.unique(observations["landmark"], return_inverse=True, return_counts=True)
     observations = observations[counts[owners] > 1]
-    return LandmarkProblem(visual.images.rows, observations, visual.landmarks["position"]) if len(observations) else None
+    return (
+        LandmarkProblem(visual.images.rows, observations, visual.landmarks["position"]) if len(observations) else None
+    )

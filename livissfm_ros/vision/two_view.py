@@ -33,9 +33,9 @@ def relate_views(first: Array, second: Array, sigma_rad: float) -> TwoViews | No
     return TwoViews(make_pose(pose.R, pose.t / (np.linalg.norm(pose.t) + 1e-12)), inliers)
 
 
-def triangulate(origins: Array, rays: Array, other_origin: Array, other_rays: Array) -> tuple[Array, Array]:
+def triangulate(origin: Array, rays: Array, other_origin: Array, other_rays: Array) -> tuple[Array, Array]:
     """How far along each first ray it passes closest to the other, and the sine of the angle between them."""
-    baselines, cosines = other_origin - origins, np.einsum("ij,ij->i", rays, other_rays)
+    cosines = np.einsum("ij,ij->i", rays, other_rays)
     sines_squared = np.maximum(1 - cosines**2, 1e-12)
-    along = np.einsum("ij,ij->i", baselines, rays - cosines[:, None] * other_rays) / sines_squared
+    along = (rays - cosines[:, None] * other_rays) @ (other_origin - origin) / sines_squared
     return along, np.sqrt(sines_squared)

@@ -49,7 +49,9 @@ class LandmarkProblem:
     def linearise(self, trajectory: Trajectory, rig: Rig) -> Factors:
         """Samples are the images, the moments that hold their surfaces, and then the calibration's blocks."""
         cameras, count = self._images["camera"], len(self._images)
-        times = trajectory.seconds(self._images["stamp_ns"]) + np.array([c.clock_offset_s for c in rig.cameras])[cameras]
+        times = (
+            trajectory.seconds(self._images["stamp_ns"]) + np.array([c.clock_offset_s for c in rig.cameras])[cameras]
+        )
         poses, *sample_links = trajectory.linearise(np.r_[times, trajectory.seconds(self._surface_stamps)])
         lenses = np.array([[camera.lens.packed] * (1 + LENS_UNKNOWNS) for camera in rig.cameras])
         velocities = np.zeros((count, 6))

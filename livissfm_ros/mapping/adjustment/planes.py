@@ -1,13 +1,14 @@
 """Scans in bundle adjustment: clusters of points against planes that move with them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.kernels import CHUNKS, inner_kernel, kernel, parallel_kernel, prange
-from livissfm_ros.lidar.clusters import CLUSTER, FIXED
+from livissfm_ros.lidar.clusters import CLUSTER, FIXED, make_clusters
+from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.mapping.adjustment.factors import Elements, Factors, Links
 
@@ -20,14 +21,12 @@ _UPPER = [0, 1, 2, 4, 5, 8]
 class PlaneProblem:
     """`times` and `projectors` describe the samples that the clusters name; a projector hides open directions."""
 
-    def __init__(
-        self, voxels: VoxelMap, clusters: Sequence[Array], times: Array, projectors: Array, blur_m: float = 0.0
-    ) -> None:
+    def __init__(self, voxels: VoxelMap, clusters: Array, times: Array, projectors: Array, blur_m: float = 0.0) -> None:
         self._times, self._projectors, self._blur_m = times, projectors, blur_m
-        joined, nodes = np.concatenate(clusters), voxels.refit()
-        self._clusters = np.take(joined, np.argsort(joined["node"], kind="stable"))
+        nodes = voxels.refit()
+        self._clusters = np.take(clusters, np.argsort(clusters["node"], kind="stable"))
         firsts = np.flatnonzero(np.diff(self._clusters["node"], prepend=-1))
-        self._starts, self._nodes = np.r_[firsts, len(joined)], self._clusters["node"][firsts]
+        self._starts, self._nodes = np.r_[firsts, len(clusters)], self._clusters["node"][firsts]
         self._centres = nodes["centre"][self._nodes] + nodes["mean"][self._nodes]
         self._normals = nodes["normal"][self._nodes].astype(float)
         self._normals /= np.linalg.norm(self._normals, axis=1, keepdims=True)
@@ -65,10 +64,35 @@ class PlaneProblem:
         return np.c_[1 + sign * x * x * a, sign * x * y * a, -sign * x, x * y * a, sign + y * y * a, -y]
 
 
+def plane_problem(
+    voxels: VoxelMap,
+    sweeps: Sequence[Sweep],
+    projectors: Array,
+    trajectory: Trajectory,
+    blur_m: float,
+    gain: Callable[[int, Array], Array] | None = None,
+) -> PlaneProblem | None:
+    """None if no point lies on a surface. `gain` weighs a sweep's clusters, given its number and their nodes."""
+    clusters, times = [], [sweep.slice_times(trajectory) for sweep in sweeps]
+    counts = [len(slice_times) for slice_times in times]
+    for number, (sweep, first) in enumerate(zip(sweeps, np.cumsum([0, *counts]), strict=False)):
+        points, poses = sweep.placed(trajectory), trajectory.at(times[number])
+        clusters.append(make_clusters(voxels, points, sweep.weights, sweep.slices[0], poses, blur_m))
+        clusters[-1]["sample"] += first
+        if gain:
+            clusters[-1]["gain"] = gain(number, clusters[-1]["node"])
+    # Joining plain bytes is many times faster than joining structures.
+    joined = np.concatenate([part.view(np.uint8) for part in clusters]).view(CLUSTER)
+    del clusters
+    if not len(joined):
+        return None
+    # Gains shift weight among the scans, not between scans and images.
+    joined["gain"] /= joined["gain"].mean()
+    return PlaneProblem(voxels, joined, np.concatenate(times), np.repeat(projectors, counts, axis=0), blur_m)
+
+
 @inner_kernel
-def _add_cluster(
-    clusters: Array, m: int, plane: Array, pose: Array, blur_m: float, axes: Array, rows: Array
-) -> float:
+def _add_cluster(clusters: Array, m: int, plane: Array, pose: Array, blur_m: float, axes: Array, rows: Array) -> float:
     """Write the cluster's three rows (pose, residual, plane) and return their weight."""
     cluster = clusters[m]
     mean, scatter = cluster.mean, cluster.scatter
@@ -83,7 +107,10 @@ def _add_cluster(
     residual = nx * dx + ny * dy + nz * dz
     rows[0, 0], rows[0, 1], rows[0, 2] = y * nz - z * ny, z * nx - x * nz, x * ny - y * nx
     rows[0, 3], rows[0, 4], rows[0, 5], rows[0, 6], rows[0, 9] = nx, ny, nz, residual, -1.0
-    rows[0, 7], rows[0, 8] = plane[3] * dx + plane[4] * dy + plane[5] * dz, plane[6] * dx + plane[7] * dy + plane[8] * dz
+    rows[0, 7], rows[0, 8] = (
+        plane[3] * dx + plane[4] * dy + plane[5] * dz,
+        plane[6] * dx + plane[7] * dy + plane[8] * dz,
+    )
     # The scatter acts as two more points: the columns of its Cholesky factor in the plane's own frame.
     uu, uv, un = _quadratic(scatter, axes, 0, 0), _quadratic(scatter, axes, 0, 1), _quadratic(scatter, axes, 0, 2)
     along = np.sqrt(abs(uu) + 1e-7)

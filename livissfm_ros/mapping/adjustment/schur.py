@@ -41,11 +41,17 @@ def respond(starts: Array, samples: Array, couplings: Array, steps: Array, respo
             for m in range(starts[e], starts[e + 1]):
                 for a in range(6):
                     step = steps[samples[m], a]
-                    x, y, z = x + couplings[m, a, 0] * step, y + couplings[m, a, 1] * step, z + couplings[m, a, 2] * step
+                    x, y, z = (
+                        x + couplings[m, a, 0] * step,
+                        y + couplings[m, a, 1] * step,
+                        z + couplings[m, a, 2] * step,
+                    )
             responses[e, 0], responses[e, 1], responses[e, 2] = x, y, z
             for m in range(starts[e], starts[e + 1]):
                 for a in range(6):
-                    totals[chunk, samples[m], a] += couplings[m, a, 0] * x + couplings[m, a, 1] * y + couplings[m, a, 2] * z
+                    totals[chunk, samples[m], a] += (
+                        couplings[m, a, 0] * x + couplings[m, a, 1] * y + couplings[m, a, 2] * z
+                    )
     return totals
 
 

@@ -1,0 +1,1 @@
+"""Place recognition, verification of loops, and the pose graph."""

@@ -1,0 +1,95 @@
+"""A place: the sweeps and landmarks of a short run of the path, in the frame of its middle sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from livissfm_ros.files import whole_file
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import invert, transform
+from livissfm_ros.lidar.sweep import Sweep, thin
+from livissfm_ros.lidar.voxel_map import VoxelMap
+from livissfm_ros.mapping.loops.plan_view import level_rotation
+from livissfm_ros.mapping.stretch import Stretch
+
+_POINTS, _SAMPLE, _LANDMARKS = 24_000, 3000, 2000
+_WORD_BITS, _WORD_TABLES = 16, 8
+WORDS = _WORD_TABLES << _WORD_BITS
+
+
+@dataclass(frozen=True)
+class Place:
+    points: Array  # shuffled
+    normals: Array  # of the first points; zero where they lie on no surface
+    level: Array  # rotation that makes the ground horizontal
+    scale: Array  # the scene's distance and the LiDAR's noise
+    landmarks: Array  # rows in the stretch's visual map
+    positions: Array
+    viewpoints: Array  # from where each landmark was seen
+    descriptors: Array
+
+    @staticmethod
+    def of(stretch: Stretch, sweeps: Sequence[Sweep], time: float) -> Place:
+        trajectory, visual = stretch.trajectory, stretch.visual
+        place_from_odom = invert(trajectory.at(time))
+        range_m = float(np.median([sweep.range_m for sweep in sweeps]))
+        points = np.concatenate([sweep.placed(trajectory, 2 * _POINTS // len(sweeps)) for sweep in sweeps])
+        points = transform(place_from_odom, points).astype(np.float32)
+        points = points[thin(points, np.random.default_rng(0).permutation(len(points)), range_m / 50)[:_POINTS]]
+        voxels = VoxelMap(stretch.noise_m)
+        voxels.add(points)
+        found = voxels.associate(points[:_SAMPLE].astype(float))
+        nodes = voxels.refit()[found]
+        normals = nodes["normal"] * ((found >= 0) & (nodes["variance"] < (3 * stretch.noise_m) ** 2))[:, None]
+        up = place_from_odom[:3, :3] @ trajectory.at_stamps(np.array([s.stamp_ns for s in sweeps]))[:, :3, 2].mean(0)
+
+        stamps = visual.images["lidar_stamp_ns"]
+        first, end = np.searchsorted(stamps, [sweeps[0].stamp_ns, sweeps[-1].stamp_ns + 1])
+        seen = visual.observations.rows[visual.images["observed"][first] if first < end else len(visual.observations) :]
+        seen = seen[(seen["image"] >= first) & (seen["image"] < end)]
+        landmarks, rows, counts = np.unique(seen["landmark"], return_index=True, return_counts=True)
+        best = np.argsort(-counts, kind="stable")[:_LANDMARKS]
+        landmarks, viewpoints = landmarks[best], trajectory.at_stamps(stamps[seen["image"][rows[best]]])[:, :3, 3]
+        return Place(
+            points,
+            normals,
+            level_rotation(normals, up / np.linalg.norm(up)),
+            np.array([range_m, stretch.noise_m]),
+            landmarks,
+            transform(place_from_odom, visual.landmarks["position"][landmarks]),
+            transform(place_from_odom, viewpoints),
+            visual.landmarks["descriptor"][landmarks],
+        )
+
+    @staticmethod
+    def load(path: Path) -> Place:
+        with np.load(path) as arrays:
+            return Place(**arrays)
+
+    def save(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with whole_file(path) as stream:
+            np.savez(stream, **{field.name: getattr(self, field.name) for field in fields(self)})
+
+    @property
+    def range_m(self) -> float:
+        return float(self.scale[0])
+
+    @cached_property
+    def voxels(self) -> VoxelMap:
+        voxels = VoxelMap(float(self.scale[1]))
+        voxels.add(self.points)
+        return voxels
+
+    def levelled(self) -> Array:
+        return self.points @ self.level.T.astype(np.float32)
+
+    def words(self) -> Array:
+        """A bag of visual words that needs no trained vocabulary: each is 16 bits of a descriptor."""
+        parts = np.ascontiguousarray(self.descriptors).view(np.uint16).reshape(-1, 16)[:, :_WORD_TABLES]
+        return np.unique(parts + (np.arange(_WORD_TABLES, dtype=np.int32) << _WORD_BITS))

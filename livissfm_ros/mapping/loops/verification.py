@@ -1,0 +1,74 @@
+"""Geometric checks that two places are the same, which also measure how they lie to each other."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import eigh
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import transform
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.lidar.sweep import Sweep
+from livissfm_ros.mapping.loops.place import Place
+from livissfm_ros.mapping.registration import Registrar
+from livissfm_ros.vision.matching import match
+from livissfm_ros.vision.rig_pose import find_rig_pose
+
+_LEAST_OVERLAP = 0.25
+_LEAST_LANDMARKS, _SURE_LANDMARKS = 30, 150
+_LANDMARK_SIGMA_RAD = 0.004
+# Neighbouring residuals share their errors, so an edge is worth this many of them at most.
+_INDEPENDENT = 100
+
+
+@dataclass(frozen=True)
+class Overlap:
+    earlier_from_later: Array
+    information: Array  # of a step of that pose
+    score: float  # 0 to 1
+    source: str
+    landmarks: Array = field(default_factory=lambda: np.zeros((0, 2), np.int64))  # the same in both: earlier, later
+
+
+def verify_scans(earlier: Place, later: Place, guess: Array, blur_m: float) -> Overlap | None:
+    points = later.points[: len(later.normals)]
+    sweep = Sweep(0, 0, points, np.ones(len(points), np.float32), None, later.range_m, 0.0)
+    registration = Registrar(sweep, earlier.voxels).register(Trajectory.from_poses(0, np.zeros(1), guess[None]), blur_m)
+    pose = registration.trajectory.at(0.0)
+    score = _overlap(earlier, transform(pose, points), later.normals @ pose[:3, :3].T)
+    if score < _LEAST_OVERLAP or registration.degeneracy.open:
+        return None
+    return Overlap(pose, registration.hessians[0] * _INDEPENDENT / len(points), score, "lidar")
+
+
+def verify_images(earlier: Place, later: Place) -> Overlap | None:
+    """PnP of the later place's rays against the earlier one's landmarks; their depths must agree too."""
+    if min(len(earlier.landmarks), len(later.landmarks)) < _LEAST_LANDMARKS:
+        return None
+    old, new = match(earlier.descriptors, later.descriptors).T
+    rays = later.positions[new] - later.viewpoints[new]
+    depths = np.linalg.norm(rays, axis=1)
+    sigmas = np.full(len(new), _LANDMARK_SIGMA_RAD)
+    found = find_rig_pose(later.viewpoints[new], rays / depths[:, None], sigmas, earlier.positions[old])
+    if not found:
+        return None
+    gaps = np.linalg.norm(transform(found.map_from_rig, later.positions[new]) - earlier.positions[old], axis=1)
+    same = found.inliers & (gaps < 0.03 * depths)
+    if (count := int(np.count_nonzero(same))) < _LEAST_LANDMARKS:
+        return None
+    pairs = np.c_[earlier.landmarks[old[same]], later.landmarks[new[same]]]
+    information = found.hessian * min(1.0, _INDEPENDENT / 4 / count)
+    return Overlap(found.map_from_rig, information, min(1.0, count / _SURE_LANDMARKS), "images", pairs)
+
+
+def _overlap(earlier: Place, points: Array, normals: Array) -> float:
+    """The share of points on the earlier place's surfaces, among those that face the way in which it is least.
+
+    Floors and parallel walls match in any wrong alignment too, so they must not make up for the rest.
+    """
+    found = earlier.voxels.associate(points)
+    nodes = earlier.voxels.refit()[found]
+    residuals = np.einsum("ij,ij->i", points - nodes["centre"] - nodes["mean"], nodes["normal"])
+    alike = np.abs(np.einsum("ij,ij->i", normals, nodes["normal"])) > 0.9
+    close = normals[(found >= 0) & alike & (np.abs(residuals) < 3 * earlier.voxels.noise_m + 0.02)]
+    return float(eigh(close.T @ close, normals.T @ normals + 5 * np.eye(3), eigvals_only=True)[0])

@@ -1,0 +1,211 @@
+"""The mapper that the command line and the ROS node both feed."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from livissfm_ros.errors import InputError
+from livissfm_ros.lidar.sweep import FARTHEST_M, Sweep, intensity_scale
+from livissfm_ros.mapping.assembly import Assembly, assemble
+from livissfm_ros.mapping.camera_check import check_camera, moving_times
+from livissfm_ros.mapping.checkpoint import load_state, save_state
+from livissfm_ros.mapping.events import Event, MapCorrected, Progress, ScanRegistered
+from livissfm_ros.mapping.frame_store import FrameStore
+from livissfm_ros.mapping.global_adjustment import adjust_piece, blurs, drop_outliers, load_sweeps
+from livissfm_ros.mapping.intake import Intake
+from livissfm_ros.mapping.loops.closing import join_pieces
+from livissfm_ros.mapping.odometry import Frame, Odometry
+from livissfm_ros.mapping.places import add_places
+from livissfm_ros.mapping.prepared import PreparedFrames
+from livissfm_ros.mapping.result import MapResult
+from livissfm_ros.mapping.state import CLASSES, State
+from livissfm_ros.mapping.summary import summarise
+from livissfm_ros.recording.frames import Image, Scan
+from livissfm_ros.recording.rig import Rig
+from livissfm_ros.settings.mapping import MappingSettings
+from livissfm_ros.vision.view import View
+
+_CHECKPOINT_S, _CHECKPOINT_SHARE = 2.0, 0.025  # the least interval, and the most of the run's time
+_LAST_CHECK_S = 24.0
+_SAME_MOMENT_NS = 2_000_000
+
+
+class Mapper:
+    """Feed it scans and images from one thread, each sensor's in time order, and then call `finish`.
+
+    It keeps its frames and a checkpoint in `folder`. A new mapper on the same folder, fed the same frames from the
+    start, skips the work that was done.
+    """
+
+    def __init__(self, rig: Rig, folder: Path, settings: MappingSettings | None = None) -> None:
+        self.store = FrameStore(folder / "frames", rig)
+        self._rig, self._folder, self._settings = rig, folder, settings or MappingSettings()
+        self._intake = Intake(rig)
+        self._frames = PreparedFrames(folder / "prepared", self.store, rig, self._settings)
+        self._observers: list[Callable[[Event], None]] = []
+        self._seconds: dict[str, float] = defaultdict(float)
+        self._announced_ns = -1
+        self._checkpoint_due = time.monotonic() + _CHECKPOINT_S
+        self._state: State = load_state(folder / "checkpoint.npz", CLASSES) or self._new_state(rig)
+        self.resumed_scans = self._state.next_scan
+
+    def subscribe(self, observer: Callable[[Event], None]) -> None:
+        self._observers.append(observer)
+
+    def add_scan(self, scan: Scan) -> None:
+        if self._intake.is_new(self._intake.scans, scan.stamp_ns):
+            if not self._intake.scans:
+                self._frames.intensity_factor = intensity_scale(scan)
+            self.store.put_scan(scan)
+            self._intake.scans.append(scan.stamp_ns)
+            self._frames.expect_scan(scan.stamp_ns)
+            self._advance()
+
+    def add_image(self, image: Image) -> None:
+        camera = self._intake.camera_number(image.camera)
+        if self._intake.is_new(self._intake.images[camera], image.stamp_ns):
+            self.store.put_image(image)
+            if self._intake.add_image(camera, image.stamp_ns):
+                self._frames.expect_image(camera, image.stamp_ns)
+            self._advance()
+
+    def snapshot(self) -> MapResult:
+        """The map so far, corrected by its loops."""
+        return self._result(assemble(self._state.odometry.stretches, self._state.atlas), final=False)
+
+    def finish(self) -> MapResult:
+        """Map what is left, adjust everything together, and return the map in the frame of its first scan."""
+        self._advance(to_the_end=True)
+        state = self._state
+        if not state.odometry.stretches:
+            raise InputError(
+                f"None of the {len(self._intake.scans)} scans has enough points to map. Check the LiDAR topic, and "
+                "the settings mapping.min_range_m and mapping.max_range_m."
+            )
+        if state.pieces is None:
+            with self._stage("loops"):
+                join_pieces(state.atlas, last_chance=True)
+                state.atlas.graph.optimise()
+            state.pieces, state.believed, state.rounds = assemble(state.odometry.stretches, state.atlas), state.rig, 0
+        with self._stage("final adjustment"):
+            self._adjust(state, state.pieces)
+        self._emit(MapCorrected("final adjustment"))
+        return self._result(state.pieces, final=True)
+
+    def _new_state(self, rig: Rig) -> State:
+        odometry = Odometry(joint=self._settings.adjustment == "joint")
+        return State(rig, odometry, None if rig.cameras else [], [0] * len(rig.cameras))
+
+    def _advance(self, to_the_end: bool = False) -> None:
+        while (state := self._state).next_scan < len(self._intake.scans):
+            if not (to_the_end or self._intake.ready(state.next_scan, state.rig)):
+                return
+            self._map_scan(state, self._intake.scans[state.next_scan])
+            if state.cameras_in_use is None and state.next_scan % 5 == 0:
+                self._check_cameras(state, last_chance=False)
+            self._checkpoint()
+        if to_the_end:
+            state.odometry.end_stretch(state.rig)
+            if state.cameras_in_use is None and state.odometry.stretches:
+                self._check_cameras(state, last_chance=True)
+                self._advance(to_the_end)
+            else:
+                self._follow_odometry(state)
+
+    def _map_scan(self, state: State, stamp_ns: int) -> None:
+        with self._stage("registration"):
+            sweeps = self._frames.sweeps(stamp_ns)
+            for sweep in sweeps:
+                state.odometry.add(Frame(sweep, self._views_until(state, sweep)), state.rig)
+        state.untimed += bool(sweeps) and sweeps[0].span_s[0] == sweeps[0].span_s[1]
+        state.next_scan, state.pieces = state.next_scan + 1, None
+        self._follow_odometry(state)
+
+    def _views_until(self, state: State, sweep: Sweep) -> list[View]:
+        views = []
+        for number in state.cameras_in_use or ():
+            camera, stamps = state.rig.cameras[number], self._intake.key_images[number]
+            end_ns = sweep.stamp_ns + round((sweep.span_s[1] - camera.clock_offset_s) * 1e9) + _SAME_MOMENT_NS
+            while (index := state.next_image[number]) < len(stamps) and stamps[index] <= end_ns:
+                state.next_image[number] += 1
+                if (features := self._frames.features(number, stamps[index])) is None:
+                    state.undecodable += 1
+                else:
+                    views.append(View.of(number, camera, stamps[index], features))
+        return sorted(views, key=lambda view: view.lidar_stamp_ns)
+
+    def _follow_odometry(self, state: State) -> None:
+        if self._settings.loop_closure and state.cameras_in_use is not None:
+            with self._stage("loops"):
+                corrected = add_places(state, self._frames, self._folder / "places")
+            if corrected:
+                self._emit(MapCorrected("loop"))
+        for stretch in state.odometry.stretches[-1:]:
+            rows = stretch.sweeps.rows[stretch.sweeps["stamp_ns"].searchsorted(self._announced_ns, "right") :]
+            map_from_odom = state.atlas.map_from_odom(len(state.odometry.stretches) - 1)
+            for stamp_ns, covariance in zip(rows["stamp_ns"].tolist(), rows["covariance"], strict=True):
+                if stamp_ns > self._announced_ns:
+                    self._announced_ns, pose = stamp_ns, stretch.trajectory.at_stamps(stamp_ns)
+                    self._emit(ScanRegistered(stamp_ns, pose, map_from_odom, covariance.astype(float)))
+
+    def _check_cameras(self, state: State, last_chance: bool) -> None:
+        """The LiDAR goes alone until the rig has moved enough to check the cameras; then all begins again with them."""
+        stretch = max(state.odometry.stretches, key=lambda stretch: len(stretch.sweeps), default=None)
+        if stretch is None or not (last_chance or stretch.duration_of(moving_times(stretch)) >= state.next_check_s):
+            return
+        with self._stage("camera check"):
+            checks = [
+                check_camera(
+                    k, camera, self._intake.key_images[k], stretch, self._frames, self._settings.self_calibration
+                )
+                for k, camera in enumerate(state.rig.cameras)
+            ]
+        if not (last_chance or state.next_check_s >= _LAST_CHECK_S or all(check.decided for check in checks)):
+            state.next_check_s *= 2
+            return
+        self._state = self._new_state(replace(state.rig, cameras=tuple(check.camera for check in checks)))
+        self._state.cameras_in_use = [number for number, check in enumerate(checks) if check.usable]
+        self._state.warnings = [warning for check in checks for warning in check.warnings]
+        while self._state.next_scan < state.next_scan - 10:
+            self._map_scan(self._state, self._intake.scans[self._state.next_scan])
+        self._emit(MapCorrected("cameras joined"))
+
+    def _adjust(self, state: State, pieces: list[Assembly]) -> None:
+        rounds = [(piece, blur) for piece in pieces for blur in blurs(piece)]
+        loaded, sweeps = None, []
+        for piece, blur in rounds[state.rounds :]:
+            self._checkpoint()
+            self._emit(Progress("final adjustment", state.rounds, len(rounds)))
+            if piece is not loaded:
+                loaded, sweeps = piece, load_sweeps(piece, self._frames.sweeps)
+            believed = state.believed if self._settings.self_calibration and piece is pieces[0] else None
+            state.rig = adjust_piece(piece, sweeps, blur, state.rig, believed, self._settings)
+            if not blur:
+                drop_outliers(piece, state.rig)
+            state.rounds += 1
+        self._emit(Progress("final adjustment", len(rounds), len(rounds)))
+
+    def _result(self, pieces: list[Assembly], final: bool) -> MapResult:
+        result = summarise(self._state, pieces, self._intake, self._rig, final)
+        result.seconds, result.intensity_scale = dict(self._seconds), self._frames.intensity_factor
+        result.max_range_m = self._settings.max_range_m or FARTHEST_M
+        return result
+
+    def _checkpoint(self) -> None:
+        if (start := time.monotonic()) >= self._checkpoint_due:
+            with self._stage("checkpoints"):
+                save_state(self._state, self._folder / "checkpoint.npz")
+            self._checkpoint_due = start + max(_CHECKPOINT_S, (time.monotonic() - start) / _CHECKPOINT_SHARE)
+
+    def _emit(self, event: Event) -> None:
+        for observer in self._observers:
+            observer(event)
+
+    @contextmanager
+    def _stage(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._seconds[name] += time.perf_counter() - start

@@ -1,0 +1,43 @@
+"""Everything that a mapper has worked out, which is what a checkpoint holds."""
+
+from dataclasses import dataclass, field
+
+from livissfm_ros.geometry.camera import Camera
+from livissfm_ros.geometry.table import Table
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.lidar.sweep import Sweep
+from livissfm_ros.lidar.voxel_map import VoxelMap
+from livissfm_ros.mapping.assembly import Assembly
+from livissfm_ros.mapping.local_map import LocalMap, Member
+from livissfm_ros.mapping.loops.atlas import Atlas, Entry, Link
+from livissfm_ros.mapping.loops.pose_graph import Edge, PoseGraph
+from livissfm_ros.mapping.odometry import Frame, Odometry
+from livissfm_ros.mapping.stretch import Stretch
+from livissfm_ros.mapping.tracker import Tracker
+from livissfm_ros.recording.rig import Rig, RigCamera
+from livissfm_ros.vision.view import View
+from livissfm_ros.vision.visual_map import VisualMap
+
+
+@dataclass
+class State:
+    rig: Rig
+    odometry: Odometry
+    cameras_in_use: list[int] | None  # None until they have been checked
+    next_image: list[int]  # per camera, among its key images
+    next_scan: int = 0
+    next_check_s: float = 6.0  # of motion
+    atlas: Atlas = field(default_factory=Atlas)
+    placed: tuple[int, int] = (0, 0)  # the stretch, and the first sweep of it that belongs to no place yet
+    warnings: list[str] = field(default_factory=list)
+    undecodable: int = 0
+    untimed: int = 0
+    pieces: list[Assembly] | None = None  # once the final adjustment has begun
+    believed: Rig | None = None  # the rig before it
+    rounds: int = 0  # of it that are done
+
+
+CLASSES = (
+    *(State, Rig, RigCamera, Camera, Odometry, Frame, Tracker, Stretch, Trajectory, Table, VisualMap, View),
+    *(LocalMap, Member, Sweep, VoxelMap, Atlas, Entry, Link, PoseGraph, Edge, Assembly),
+)

@@ -1,0 +1,132 @@
+"""From the mapper's state to its result, with warnings in plain words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import invert, transform
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.mapping.assembly import Assembly
+from livissfm_ros.mapping.intake import Intake
+from livissfm_ros.mapping.result import IMAGE, OBSERVATION, SCAN, Loop, MapResult, Piece
+from livissfm_ros.mapping.state import State
+from livissfm_ros.mapping.stretch import unknown_sweeps
+from livissfm_ros.recording.rig import Rig
+
+_LEAST_INLIERS = 10
+_LONGEST_BRIDGE_NS = 250_000_000
+
+
+def summarise(state: State, assemblies: Sequence[Assembly], intake: Intake, initial_rig: Rig, final: bool) -> MapResult:
+    pieces = [_piece(assembly, intake) for assembly in assemblies]
+    if final:
+        pieces = [_from_first_scan(piece) for piece in pieces]
+    result = MapResult(pieces, state.rig, initial_rig, len(intake.scans), sum(map(len, intake.images)))
+    stretches, entries = state.odometry.stretches, state.atlas.entries
+    for edge in (loop.edge for loop in state.atlas.loops if loop.edge.trusted):
+        ends = [
+            int(stretches[entries[k].stretch].sweeps["stamp_ns"][entries[k].sweep]) for k in (edge.earlier, edge.later)
+        ]
+        result.loops.append(Loop(ends[0], ends[1], edge.source))
+    if assemblies:
+        result.noise_m, result.min_range_m = assemblies[0].noise_m, float(np.median(assemblies[0].sweeps["near_m"]))
+        result.warnings = [*state.warnings, *_pose_warnings(result, intake.scans[0])]
+        result.warnings += _input_warnings(result, state, intake) if final else []
+    return result
+
+
+def _piece(assembly: Assembly, intake: Intake) -> Piece:
+    sweeps, seen = assembly.sweeps, assembly.observations
+    stamps, firsts = np.unique(sweeps["stamp_ns"], return_index=True)
+    scans = np.zeros(len(stamps), SCAN)
+    scans["stamp_ns"], scans["fit"] = stamps, np.fmin.reduceat(sweeps["fit"], firsts)
+    scans["constraint"] = np.minimum.reduceat(sweeps["constraint"], firsts)
+    scans["degenerate"] = np.logical_or.reduceat(sweeps["degenerate"], firsts)
+    scans["unknown"] = np.logical_or.reduceat(unknown_sweeps(sweeps), firsts)
+
+    keys = np.zeros(len(assembly.images), IMAGE)
+    keys["camera"], keys["stamp_ns"] = assembly.images["camera"], assembly.images["stamp_ns"]
+    keys["inliers"] = np.bincount(seen["image"], minlength=len(keys))
+    registered = keys["inliers"] >= _LEAST_INLIERS
+    images = np.concatenate(
+        [keys[registered], *(_between(keys[registered], intake, k) for k in range(len(intake.images)))]
+    )
+    order = np.argsort(images["stamp_ns"], kind="stable")
+    seen = seen[registered[seen["image"]]]
+    seen = seen[np.bincount(seen["landmark"], minlength=1)[seen["landmark"]] > 1]
+    observations = np.zeros(len(seen), OBSERVATION)
+    landmarks, observations["landmark"] = np.unique(seen["landmark"], return_inverse=True)
+    observations["image"], observations["pixel"] = (
+        np.argsort(order)[np.cumsum(registered)[seen["image"]] - 1],
+        seen["pixel"],
+    )
+    return Piece(assembly.trajectory, scans, images[order], assembly.landmarks[landmarks], observations)
+
+
+def _between(registered: Array, intake: Intake, camera: int) -> Array:
+    """The images that are no key images but lie between two registered ones."""
+    stamps = np.setdiff1d(np.array(intake.images[camera], np.int64), np.array(intake.key_images[camera], np.int64))
+    known = registered["stamp_ns"][registered["camera"] == camera]
+    after = np.searchsorted(known, stamps)
+    inside = (after > 0) & (after < len(known))
+    stamps = stamps[inside][known[after[inside]] - known[after[inside] - 1] < _LONGEST_BRIDGE_NS]
+    images = np.zeros(len(stamps), IMAGE)
+    images["camera"], images["stamp_ns"] = camera, stamps
+    return images
+
+
+def _from_first_scan(piece: Piece) -> Piece:
+    old = piece.trajectory
+    change = invert(old.at_stamps(piece.scans["stamp_ns"][0]))
+    trajectory = Trajectory.from_poses(old.origin_ns, old.times, change @ old.knot_poses())
+    return Piece(trajectory, piece.scans, piece.images, transform(change, piece.landmarks), piece.observations)
+
+
+def _spans(stamps_ns: Array, start_ns: int) -> str:
+    seconds = (stamps_ns - start_ns) * 1e-9
+    runs = np.split(seconds, np.flatnonzero(np.diff(seconds) > 2.0) + 1)
+    return ", ".join(f"{run[0]:.1f} to {run[-1]:.1f} s" for run in runs[:6]) + (" and more" if len(runs) > 6 else "")
+
+
+def _pose_warnings(result: MapResult, start_ns: int) -> list[str]:
+    warnings, scans = [], np.concatenate([piece.scans for piece in result.pieces])
+    if len(unknown := np.sort(scans["stamp_ns"][scans["unknown"]])):
+        warnings.append(
+            f"The pose is unknown along some direction for {len(unknown)} scans ({_spans(unknown, start_ns)}): the "
+            "geometry is degenerate, as in a smooth tunnel or an open field, and no camera held it. The map is unreliable "
+            "there and may be stretched or shortened. Use cameras, or keep some structure in view."
+        )
+    for piece in result.pieces[1:]:
+        warnings.append(
+            f"{len(piece.scans)} scans ({_spans(piece.scans['stamp_ns'], start_ns)}) could not be joined to the map "
+            "after a gap or lost tracking, and are written apart. Pass again through a place that is already mapped."
+        )
+    return warnings
+
+
+def _input_warnings(result: MapResult, state: State, intake: Intake) -> list[str]:
+    warnings = []
+    registered = np.concatenate([piece.scans["stamp_ns"] for piece in result.pieces])
+    if len(lost := np.setdiff1d(np.array(intake.scans), registered)):
+        warnings.append(
+            f"{len(lost)} scans ({_spans(lost, intake.scans[0])}) could not be registered and are left out. "
+            "Check whether the LiDAR was covered or moved very fast."
+        )
+    if state.untimed:
+        warnings.append(
+            f"{state.untimed} scans have no point times, so they were not deskewed. That is harmless if the driver has "
+            "done it or the rig moves smoothly and slowly; otherwise have the driver publish a time for each point."
+        )
+    if state.undecodable:
+        warnings.append(f"{state.undecodable} images could not be decoded, or changed size, and were skipped.")
+    if intake.out_of_order:
+        warnings.append(f"{intake.out_of_order} frames had repeated or backward stamps and were skipped.")
+    cameras = np.concatenate([piece.images["camera"] for piece in result.pieces])
+    for number in state.cameras_in_use or ():
+        if (count := np.count_nonzero(cameras == number)) < 0.7 * len(intake.images[number]) or not count:
+            warnings.append(
+                f"Only {count} of {len(intake.images[number])} images of camera '{state.rig.cameras[number].name}' were "
+                "registered. They may be dark, blank or blurred; if not, check its calibration with `livissfm inspect`."
+            )
+    return warnings
