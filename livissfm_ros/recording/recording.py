@@ -36,6 +36,8 @@ class Recording(Merged):
 
     def messages(self, topics: Collection[str], start_ns: int = 0) -> Iterator[Message]:
         for message in super().messages(topics, max(start_ns, 0)):
+            if message.topic not in topics or message.type != self.types[message.topic]:
+                continue  # a damaged file can describe one channel in two ways
             # No CDR message starts like this, so compression by message is known without the metadata.
             packed = not message.ros1 and message.data[:4] == ZSTD_MAGIC
             yield message._replace(data=unpack(message.data, "zstd")) if packed else message

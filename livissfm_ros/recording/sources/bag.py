@@ -59,7 +59,7 @@ def _open_file(path: Path, scratch: Callable[[], Path], name: str = "") -> Sourc
     if head.startswith(b"SQLite format 3"):
         try:
             return SqliteFile(path, name, scratch)
-        except (apsw.Error, ValueError) as error:
+        except (apsw.Error, ValueError, TypeError) as error:
             raise _Unreadable(f"{name} is not a readable ROS 2 bag: {error}. {_EXPECTED}") from None
     raise _Unreadable(f"{name} is {'not a bag' if head else 'empty'}. {_EXPECTED}")
 

@@ -13,6 +13,9 @@ import apsw
 
 from livissfm_ros.recording.sources.source import Message, Source, absolute_topic
 
+# A spoilt value can turn into text that does not decode, or that is no number.
+_DAMAGE = (apsw.Error, ValueError, TypeError)
+
 
 class SqliteFile(Source):
     def __init__(self, path: Path, name: str, scratch: Callable[[], Path]) -> None:
@@ -24,7 +27,7 @@ class SqliteFile(Source):
             # Without this, SQLite refuses a file that is shorter than its header says.
             self._database.execute("PRAGMA writable_schema = ON")
             rows = self._database.execute("SELECT id, name, type FROM topics").fetchall()
-        except apsw.Error:
+        except _DAMAGE:
             self.close()
             raise
         self._topics = {number: absolute_topic(str(topic)) for number, topic, _ in rows}
@@ -37,7 +40,7 @@ class SqliteFile(Source):
                     for value in ("min(timestamp)", "max(timestamp)", "max(id)")
                 )
                 return
-            except apsw.Error:
+            except _DAMAGE:
                 pass
         self._survey_damage()
 
@@ -46,7 +49,7 @@ class SqliteFile(Source):
             try:
                 rows = self._database.execute("SELECT topic_id, count(*) FROM messages GROUP BY topic_id").fetchall()
                 self._counts = self._by_name(dict(rows))
-            except apsw.Error:
+            except _DAMAGE:
                 self._survey_damage()
         return self._counts or {}
 
@@ -60,7 +63,7 @@ class SqliteFile(Source):
                 if isinstance(time_ns, int) and isinstance(data, bytes):
                     start_ns, topic = time_ns + 1, self._topics[number]
                     yield Message(topic, self.types[topic], time_ns, data)
-        except apsw.Error:
+        except _DAMAGE:
             if order == "timestamp":
                 self._survey_damage()
                 yield from self.messages(topics, start_ns)
@@ -72,7 +75,7 @@ class SqliteFile(Source):
         self.damaged, self.start_ns, self.end_ns = True, 0, 0
         self.warn(f"{self._name} is cut short or damaged, as after a crash. It is read as far as it goes.")
         counts: Counter[int] = Counter()
-        with suppress(apsw.Error, TypeError):
+        with suppress(*_DAMAGE):
             for number, time_ns in self._database.execute("SELECT topic_id, timestamp FROM messages NOT INDEXED"):
                 self.start_ns, self.end_ns = min(self.start_ns or time_ns, time_ns), max(self.end_ns, time_ns)
                 counts[number] += 1
