@@ -44,6 +44,7 @@ class Display:
         self._console.print(printable(text))
 
     def progress(self, stage: str, done: int, total: int) -> None:
+        stage = stage[:1].upper() + stage[1:]
         if self._console.is_terminal:
             if stage not in self._tasks:
                 self._tasks[stage] = self._bars.add_task(stage, total=None)
