@@ -5,7 +5,7 @@ Poses are the true ones, or with --mapper those that the mapper finds.
 """
 
 import argparse
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,16 +13,19 @@ import numpy as np
 from livissfm_ros.geometry.poses import transform
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.frame_store import FrameStore
+from livissfm_ros.mapping.mapper import Mapper
 from livissfm_ros.mapping.result import IMAGE, SCAN, MapResult, Piece
 from livissfm_ros.products.cloud.cleaning import STATIC, judge_sweeps
 from livissfm_ros.products.cloud.fusion import fuse
 from livissfm_ros.products.cloud.scales import choose_scales
 from livissfm_ros.products.cloud.sweeps import Sweeps
 from livissfm_ros.products.cloud_file import read_cloud
+from livissfm_ros.products.exports.mesh import mesh_blocks
 from livissfm_ros.recording.frames import Scan
 from livissfm_ros.settings.cloud import CloudSettings
 from livissfm_ros.simulation import Truth, record, shapes
 from livissfm_ros.simulation.evaluate import world_from_map
+from livissfm_ros.vision.masks import find_mask
 
 SAMPLE = 200_000
 
@@ -63,12 +66,17 @@ def with_true_poses(truth, folder):
     origin_ns = int(truth.scan_stamps_ns[0])
     times = np.arange(-0.2, (truth.scan_stamps_ns[-1] - origin_ns) * 1e-9 + 0.3, 0.02)
     trajectory = Trajectory.from_poses(origin_ns, times, truth.world_from_lidar(origin_ns + (times * 1e9).astype(int)))
-    return Mapped(truth, *stored_result(truth.frames(), truth.rig, trajectory, folder), folder)
+    result, store = stored_result(truth.frames(), truth.rig, trajectory, folder)
+    images, cameras = result.pieces[0].images, []
+    for index, camera in enumerate(truth.rig.cameras):
+        stamps_ns = images["stamp_ns"][images["camera"] == index]
+        greys = [store.image(index, stamp_ns).pixels(grey=True) for stamp_ns in stamps_ns[:: len(stamps_ns) // 25 + 1]]
+        cameras.append(replace(camera, mask=find_mask(greys, turned_rad=1.0)))
+    result.rig = replace(truth.rig, cameras=tuple(cameras))
+    return Mapped(truth, result, store, folder)
 
 
 def with_mapper(truth, folder):
-    from livissfm_ros.mapping.mapper import Mapper
-
     mapper = Mapper(truth.published_rig, folder)
     for frame in truth.frames():
         (mapper.add_scan if isinstance(frame, Scan) else mapper.add_image)(frame)
@@ -83,15 +91,15 @@ def colour_error(mapped, cloud):
 
 
 def pillar_coloured_share(mapped, cloud):
-    """The share of the coloured points away from the pillar that are red, which only the pillar is."""
+    """Of the coloured points that are away from the pillar and not reddish in truth, the share with its red."""
 
-    def red(rgb):
-        return rgb[:, 0] > 2.0 * rgb[:, 1:].max(1) + 10
+    def redness(rgb):
+        return rgb[:, 0] / (rgb[:, 1:].max(1) + 5.0)
 
-    points, seen = mapped.in_world(cloud["xyz"]), cloud["colored"] > 0
-    centre = np.median(points[red(mapped.truth.colour(points))], axis=0)
-    away = np.linalg.norm((points - centre)[:, :2], axis=1) > 0.7
-    return float(red(cloud["rgb"][away & seen]).mean())
+    points = mapped.in_world(cloud["xyz"])
+    true = redness(mapped.truth.colour(points))
+    away = np.linalg.norm(points[:, :2] - np.median(points[true > 3, :2], axis=0), axis=1) > 0.7
+    return float(np.mean(redness(cloud["rgb"][away & (true < 1.8) & (cloud["colored"] > 0)]) > 2.5))
 
 
 def removed_shares(mapped):
@@ -110,8 +118,6 @@ def removed_shares(mapped):
 
 def mesh_error_m(mapped):
     """The mean distance from the mesh's vertices to the true surfaces. Needs cloud.ply."""
-    from livissfm_ros.products.exports.mesh import mesh_blocks
-
     blocks = mesh_blocks(mapped.folder / "cloud.ply", mapped.result, mapped.store, mapped.folder)
     vertices = np.concatenate([vertices["xyz"] for vertices, _ in blocks])
     return float(mapped.truth.surface_distance(mapped.in_world(vertices[:: len(vertices) // SAMPLE + 1])).mean())

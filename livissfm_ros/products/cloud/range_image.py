@@ -21,10 +21,10 @@ def choose_grid(samples: list[Array]) -> Array:
 
     Width and height grow apart, because a spinning LiDAR's rings may be ten times as far apart as its columns.
     """
+    samples = [sample.astype(float) for sample in samples]
     points = np.concatenate(samples)
     sines = points[:, 2] / np.maximum(np.linalg.norm(points, axis=1), 1e-9)
     low, high = (float(sines.min()), float(sines.max())) if len(points) else (0.0, 0.0)
-    samples = [sample.astype(float) for sample in samples]
     steps = np.array([_FINEST, _FINEST])
     while True:
         grid = np.array([int((high - low) / steps[0]) + 5, int(2 * np.pi / steps[1]), low - 2 * steps[0], steps[0]])

@@ -26,8 +26,10 @@ class Scales:
 
 
 def choose_scales(sweeps: Sweeps, result: MapResult, settings: CloudSettings) -> Scales:
-    ranges = np.linalg.norm(np.concatenate([sweeps.scan(index).points for index in sweeps.spread(8)]), axis=1)
-    ranges = ranges[ranges > max(result.min_range_m, 1.0)]
+    ranges = np.linalg.norm(
+        np.concatenate([sweeps.scan(index).points for index in sweeps.spread(8)], dtype=float), axis=1
+    )
+    ranges = ranges[(ranges > max(result.min_range_m, 1.0)) & (ranges < result.max_range_m)]
     typical_m = float(np.median(ranges)) if len(ranges) else 1.0
     wanted_m = max(1.5 * result.noise_m, typical_m / 150)
     resolution_m = settings.resolution_m or float(

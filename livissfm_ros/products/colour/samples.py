@@ -89,7 +89,7 @@ def blend(spans: Array, choices: Array, scores: Array, samples: Array, gains: Ar
             for a in range(count):
                 cost = 0.0
                 for b in range(count):
-                    cost += found[b, 3] * _difference(found, a, b)
+                    cost += np.sqrt(found[b, 3]) * _difference(found, a, b)
                 if cost < least:
                     centre, least = a, cost
             red = green = blue = total = 0.0

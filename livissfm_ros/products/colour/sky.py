@@ -9,6 +9,7 @@ from livissfm_ros.products.colour.visibility import EMPTY
 _BAND_PX = 9
 _MIN_SHARE = 0.003
 _MIN_LEVEL = 110
+_TOLERANCE = np.array([[-14], [14]])
 
 
 def sky_of(pixels: Array, depth: Array, usable: Array) -> tuple[Array, Array]:
@@ -25,4 +26,4 @@ def sky_of(pixels: Array, depth: Array, usable: Array) -> tuple[Array, Array]:
     if sky.mean() < _MIN_SHARE:
         return np.zeros(depth.shape, np.uint8), np.zeros((2, 3))
     band = np.ones((2 * _BAND_PX + 1,) * 2, np.uint8)
-    return cv2.dilate(sky.astype(np.uint8), band), np.percentile(small[sky][::5], (3, 97), axis=0) + [[-14], [14]]
+    return cv2.dilate(sky.astype(np.uint8), band), np.percentile(small[sky][::5], (3, 97), axis=0) + _TOLERANCE

@@ -171,7 +171,8 @@ def _left_out(report: Report, result: MapResult) -> Markup:
         for kind, words in kinds.items()
         if returns[kind]
     ]
-    rows += [(f"Skipped: {reason}", count) for reason, count in report["skipped"].items() if count]
+    skipped = {kind: report[f"{kind}_skipped"] for kind in ("scans", "images")}
+    rows += [(f"Unusable {kind}; see the warnings", count) for kind, count in skipped.items() if count]
     rows += [
         (f"Scans from {_during(piece, result)} that could not be joined; see {piece['folder']}", piece["scans"])
         for piece in report["unjoined_pieces"]
