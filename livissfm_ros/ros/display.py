@@ -131,8 +131,7 @@ class Display:
         self._overhead_s = time.monotonic() - start_s - self._built_s
 
     def _message(self, name: str, result: MapResult, build_s: float) -> Any:
-        piece, size_m = result.pieces[0], float(np.clip(result.max_range_m / 150, 0.1, 0.6))
-        stamps_ns = piece.scans["stamp_ns"]
+        piece, stamps_ns = result.pieces[0], result.pieces[0].scans["stamp_ns"]
         head = header(self._frame, stamps_ns[-1])
         if name == "trajectory":
             stamps_ns = _spread(stamps_ns, _MAX_POSES)
@@ -141,11 +140,13 @@ class Display:
             return cloud_message(head, _spread(piece.landmarks, _MAX_LANDMARKS))
         if name == "cameras":
             poses = piece.map_from_cameras(result.rig) if len(piece.images) else np.zeros((0, 4, 4))
-            return camera_markers(self._frame, sample(poses, _MAX_CAMERAS), size_m)
+            return camera_markers(self._frame, sample(poses, _MAX_CAMERAS), self._symbol_m(stamps_ns[0]))
         if name == "loops":
             ends_ns = np.array([(loop.earlier_ns, loop.later_ns) for loop in result.loops], np.int64).reshape(-1, 2)
             ends_ns = ends_ns[np.isin(ends_ns, stamps_ns).all(axis=1)]
-            return loop_markers(self._frame, piece.trajectory.at_stamps(ends_ns)[..., :3, 3], size_m / 2)
+            return loop_markers(
+                self._frame, piece.trajectory.at_stamps(ends_ns)[..., :3, 3], self._symbol_m(stamps_ns[0]) / 2
+            )
         if name == "voxels":
             planes = self._build(name, self._voxels, result, build_s)
             return voxel_markers(self._frame, planes, self._settings.display_voxels)
@@ -162,6 +163,11 @@ class Display:
         if not preview.complete:
             self._outdated.add(name)
         return built
+
+    def _symbol_m(self, stamp_ns: int) -> float:
+        """A size that suits a room or a street."""
+        points = sample(self._mapper.store.scan(stamp_ns).points, 500)
+        return float(np.clip(np.median(np.linalg.norm(points, axis=1)) / 25, 0.1, 0.6))
 
     def _empty(self, name: str) -> Any:
         if _LAYERS[name] is MarkerArray:

@@ -2,12 +2,14 @@
 
 import json
 import signal
+from collections import Counter
 
 import cv2
 import numpy as np
 import pytest
 from rosbags.highlevel import AnyReader
 from rosbags.rosbag2 import Writer
+from rosbags.typesys import Stores, get_typestore
 
 pytest.importorskip("rclpy", reason="needs ROS 2, or its wheels")
 
@@ -89,11 +91,11 @@ def test_neither_node_waits_for_a_dead_peer(ros, walk, tmp_path):
 def with_raw_images(bag, folder, side):
     """The same recording with its first camera as large `bgr8` images. Returns the numbers of scans and images."""
     with AnyReader([bag]) as reader, Writer(folder, version=8) as writer:
-        store, written, counts = reader.typestore, {}, {"PointCloud2": 0, "CompressedImage": 0}
+        store, written, counts = get_typestore(Stores.ROS2_HUMBLE), {}, Counter()
         second = max(each.topic for each in reader.connections if each.msgtype.endswith("Image"))
         for connection, time_ns, data in reader.messages([c for c in reader.connections if c.topic != second]):
             topic, kind = connection.topic, connection.msgtype
-            counts[kind.split("/")[-1]] = counts.get(kind.split("/")[-1], 0) + 1
+            counts[kind.split("/")[-1]] += 1
             if kind.endswith("CompressedImage"):
                 small = store.deserialize_cdr(data, kind)
                 pixels = cv2.resize(cv2.imdecode(small.data, cv2.IMREAD_COLOR), (side, side)).ravel()
