@@ -32,7 +32,10 @@ class Decoder:
         self._stampers = {
             stream.topic: Stamper(stream.clock, stream.period_s) for stream in (plan.lidar, *plan.cameras)
         }
-        self._cameras = {camera.topic: (camera, ImageReader(camera.name)) for camera in plan.rig.cameras}
+        self._cameras = {
+            stream.topic: (camera, stream.clock, ImageReader(camera.name))
+            for camera, stream in zip(plan.rig.cameras, plan.cameras, strict=True)
+        }
         self._selected: Counter[str] = Counter()
 
     def decode(self, message: Message) -> Scan | Image | None:
@@ -89,12 +92,11 @@ class Decoder:
         return make_scan(cloud, stamp_ns, header_ns, times) if self._select(lidar.topic, stamp_ns) else None
 
     def _image(self, topic: str, parsed: Any, record_ns: int) -> Image | None:
-        camera, reader = self._cameras[topic]
+        camera, clock, reader = self._cameras[topic]
         header = describe_image(parsed)
         if (header.width, header.height) != (camera.lens.width, camera.lens.height):
             raise BadMessage(f"the image is not {camera.lens.width} x {camera.lens.height} like the first")
-        by_record = next(stream for stream in self.plan.cameras if stream.topic == topic).clock.source == "record"
-        stamp_ns = self._stampers[topic].stamp(record_ns if by_record else stamp_of(parsed), record_ns)
+        stamp_ns = self._stampers[topic].stamp(record_ns if clock.source == "record" else stamp_of(parsed), record_ns)
         selected = self._select(topic, stamp_ns + round(camera.clock_offset_s * 1e9))
         return reader.read(parsed, stamp_ns) if selected else None
 
