@@ -4,7 +4,8 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import kernel
-from livissfm_ros.lidar.lookup import offset_from_mean, point_variance
+from livissfm_ros.lidar.lookup import offset_from_mean
+from livissfm_ros.lidar.octree import point_variance
 from livissfm_ros.lidar.point_factors import WELSCH
 from livissfm_ros.lidar.voxel_map import VoxelMap
 
@@ -18,7 +19,7 @@ def make_clusters(
     voxels: VoxelMap, points: Array, weights: Array, slices: Array, poses: Array, blur_m: float = 0.0
 ) -> Array:
     """Clusters, in the frames of their slices, of points that the slices' `poses` placed in the map."""
-    found = voxels.associate(points)
+    found = voxels.associate(points, poses[len(poses) // 2, :3, 3])
     keys = found.astype(np.int64) * len(poses) + slices
     clusters = np.zeros(len(points), CLUSTER)
     order = np.argsort(keys, kind="stable")

@@ -52,6 +52,8 @@ def _fit(nodes: Array, index: int, noise_m: float) -> None:
         outer[4] / n - y * z,
         outer[5] / n - z * z,
     )
+    if node.normal[0] * node.facing[0] + node.normal[1] * node.facing[1] + node.normal[2] * node.facing[2] < 0:
+        node.normal[0], node.normal[1], node.normal[2] = -node.normal[0], -node.normal[1], -node.normal[2]
     node.mean[0], node.mean[1], node.mean[2] = x, y, z
     node.variance, node.spread = e3 * n / (n - 3), e1 + e2
     # One ring of a spinning LiDAR is a line, whose normal says more about the beam than about the surface.

@@ -4,15 +4,21 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import inner_kernel, parallel_kernel, prange
-from livissfm_ros.lidar.octree import CELL_M, NO_NODE, PLANE, SHAPELESS, cell_key, find_slot, octant
+from livissfm_ros.lidar.octree import (
+    BACK_KEY,
+    CELL_M,
+    NO_NODE,
+    PLANE,
+    Vector,
+    cell_key,
+    find_slot,
+    gaussian_in,
+    octant,
+    seen_from_behind,
+    towards_sensor,
+)
 
 _GRAZING = 0.1  # cosine of incidence below which a ray's depth is too uncertain
-
-
-@inner_kernel
-def point_variance(nodes: Array, index: int, noise_m: float) -> float:
-    """Of a point's distance from the Gaussian's plane: floored at the noise, and larger where few points define it."""
-    return max(nodes[index].variance, noise_m * noise_m) * (1 + 8 / nodes[index].count)
 
 
 @inner_kernel
@@ -22,26 +28,27 @@ def offset_from_mean(nodes: Array, index: int, x: float, y: float, z: float) -> 
 
 
 @inner_kernel
-def _gaussian_at(keys: Array, roots: Array, nodes: Array, x: float, y: float, z: float, noise_m: float) -> int:
-    """The first plane on the way down, or else the sharpest Gaussian."""
-    index, best, least = roots[find_slot(keys, cell_key(x, y, z, CELL_M))], NO_NODE, np.inf
-    while index != NO_NODE:
-        if nodes[index].kind == PLANE:
+def _gaussian_at(
+    keys: Array, roots: Array, nodes: Array, x: float, y: float, z: float, view: Vector, noise_m: float
+) -> int:
+    key = cell_key(x, y, z, CELL_M)
+    for side in range(2):
+        index = gaussian_in(nodes, np.int64(roots[find_slot(keys, key ^ (side * BACK_KEY))]), x, y, z, noise_m)
+        if index != NO_NODE and not seen_from_behind(nodes, index, view):
             return index
-        if nodes[index].kind != SHAPELESS and point_variance(nodes, index, noise_m) < least:
-            best, least = index, point_variance(nodes, index, noise_m)
-        index = nodes[index].children[octant(nodes, index, x, y, z)]
-    return best
+    return NO_NODE
 
 
 @inner_kernel
-def _gaussian_near(keys: Array, roots: Array, nodes: Array, point: Array, noise_m: float, reach_m: float) -> int:
+def _gaussian_near(
+    keys: Array, roots: Array, nodes: Array, point: Array, view: Vector, noise_m: float, reach_m: float
+) -> int:
     """The nearest of the Gaussians at the point and `reach_m` from it along each axis."""
     best, least = NO_NODE, np.inf
     for probe in range(7):
         shift, axis = reach_m * (1 - 2 * (probe & 1)), probe >> 1
         x, y, z = point[0] + shift * (axis == 0), point[1] + shift * (axis == 1), point[2] + shift * (axis == 2)
-        index = _gaussian_at(keys, roots, nodes, x, y, z, noise_m)
+        index = _gaussian_at(keys, roots, nodes, x, y, z, view, noise_m)
         if index != NO_NODE and index != best:
             x, y, z = offset_from_mean(nodes, index, point[0], point[1], point[2])
             normal = nodes[index].normal
@@ -54,19 +61,22 @@ def _gaussian_near(keys: Array, roots: Array, nodes: Array, point: Array, noise_
 
 
 @parallel_kernel
-def associate(keys: Array, roots: Array, nodes: Array, points: Array, noise_m: float, reach_m: float) -> Array:
+def associate(
+    keys: Array, roots: Array, nodes: Array, points: Array, viewpoints: Array, noise_m: float, reach_m: float
+) -> Array:
     found = np.empty(len(points), np.int32)
     for i in prange(len(points)):
+        view = towards_sensor(points, viewpoints, np.int64(i))
         if reach_m > 0:
-            found[i] = _gaussian_near(keys, roots, nodes, points[i], noise_m, reach_m)
+            found[i] = _gaussian_near(keys, roots, nodes, points[i], view, noise_m, reach_m)
         else:
-            found[i] = _gaussian_at(keys, roots, nodes, points[i, 0], points[i, 1], points[i, 2], noise_m)
+            found[i] = _gaussian_at(keys, roots, nodes, points[i, 0], points[i, 1], points[i, 2], view, noise_m)
     return found
 
 
 @inner_kernel
 def _depth(keys: Array, roots: Array, nodes: Array, start: Array, ray: Array, noise_m: float, range_m: float) -> float:
-    travelled = 0.2
+    travelled, view = 0.2, (-ray[0], -ray[1], -ray[2])
     while travelled < range_m:
         x, y, z = start[0] + travelled * ray[0], start[1] + travelled * ray[1], start[2] + travelled * ray[2]
         index, size = roots[find_slot(keys, cell_key(x, y, z, CELL_M))], CELL_M
@@ -76,7 +86,9 @@ def _depth(keys: Array, roots: Array, nodes: Array, start: Array, ray: Array, no
         for axis in range(3):
             inside = (start[axis] + travelled * ray[axis]) % size
             to_exit = min(to_exit, (size - inside if ray[axis] > 0 else inside) / max(abs(ray[axis]), 1e-12))
-        surface = _gaussian_at(keys, roots, nodes, x, y, z, noise_m) if size < CELL_M or index != NO_NODE else NO_NODE
+        surface = (
+            _gaussian_at(keys, roots, nodes, x, y, z, view, noise_m) if size < CELL_M or index != NO_NODE else NO_NODE
+        )
         if surface != NO_NODE and nodes[surface].variance < (2 * noise_m) ** 2:
             dx, dy, dz = offset_from_mean(nodes, surface, x, y, z)
             normal = nodes[surface].normal

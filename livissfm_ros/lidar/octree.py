@@ -10,6 +10,11 @@ from livissfm_ros.kernels import inner_kernel, kernel
 CELL_M = 3.0
 NO_KEY, NO_NODE = -1, -1
 SHAPELESS, GAUSSIAN, PLANE = 0, 1, 2
+# The far face of a thin wall must not be taken for the near one, so points that see a Gaussian from behind go to
+# a second octree of the cell. Its key has this bit flipped.
+BACK_KEY = 1 << 20
+BACK = 128  # marks such points in a receipt
+_BEHIND_COSINE = -0.05
 # A plane is full, and takes no more points, at this count.
 FULL_PLANE = 200
 
@@ -19,9 +24,10 @@ NODE = np.dtype(
         ("sum", "f8", 3),  # about `centre`, or the moments would cancel to noise far from the origin
         ("outer", "f8", 6),  # xx xy xz yy yz zz
         ("centre", "f8", 3),
+        ("facing", "f4", 3),  # sum of the unit vectors from the points to the sensor
         ("children", "i4", 8),
         ("mean", "f4", 3),  # about `centre`; this and the next four are derived from the moments
-        ("normal", "f4", 3),
+        ("normal", "f4", 3),  # towards the sensor
         ("variance", "f4"),  # along the normal
         ("spread", "f4"),  # variance within the surface, both directions together
         ("tilt", "f4"),  # variance of the normal's direction
@@ -34,6 +40,9 @@ NODE = np.dtype(
 )
 # Slots of `Octrees.counters`.
 NODES_USED, FREE_NODE, KEYS_USED, STALE_COUNT = range(4)
+
+
+Vector = tuple[float, float, float]
 
 
 class Octrees(NamedTuple):
@@ -67,8 +76,46 @@ def octant(nodes: Array, index: int, x: float, y: float, z: float) -> int:
 
 
 @inner_kernel
-def _count_point(nodes: Array, index: int, x: float, y: float, z: float, sign: float) -> None:
+def point_variance(nodes: Array, index: int, noise_m: float) -> float:
+    """Of a point's distance from the Gaussian's plane: floored at the noise, and larger where few points define it."""
+    return max(nodes[index].variance, noise_m * noise_m) * (1 + 8 / nodes[index].count)
+
+
+@inner_kernel
+def gaussian_in(nodes: Array, index: int, x: float, y: float, z: float, noise_m: float) -> int:
+    """The first plane on the way down from this node, or else the sharpest Gaussian."""
+    best, least = NO_NODE, np.inf
+    while index != NO_NODE:
+        if nodes[index].kind == PLANE:
+            return index
+        if nodes[index].kind != SHAPELESS and point_variance(nodes, index, noise_m) < least:
+            best, least = index, point_variance(nodes, index, noise_m)
+        index = nodes[index].children[octant(nodes, index, x, y, z)]
+    return best
+
+
+@inner_kernel
+def towards_sensor(points: Array, viewpoints: Array, i: int) -> Vector:
+    """There is one viewpoint for all points, one for each, or none, which makes every surface two-sided."""
+    if len(viewpoints) == 0:
+        return 0.0, 0.0, 0.0
+    k = min(i, len(viewpoints) - 1)
+    x, y, z = viewpoints[k, 0] - points[i, 0], viewpoints[k, 1] - points[i, 1], viewpoints[k, 2] - points[i, 2]
+    scale = 1 / np.sqrt(x * x + y * y + z * z + 1e-12)
+    return x * scale, y * scale, z * scale
+
+
+@inner_kernel
+def seen_from_behind(nodes: Array, index: int, view: Vector) -> bool:
+    normal = nodes[index].normal
+    return normal[0] * view[0] + normal[1] * view[1] + normal[2] * view[2] < _BEHIND_COSINE
+
+
+@inner_kernel
+def _count_point(nodes: Array, index: int, x: float, y: float, z: float, view: Vector, sign: float) -> None:
     node = nodes[index]
+    for k in range(3):
+        node.facing[k] += sign * view[k]
     x, y, z = x - node.centre[0], y - node.centre[1], z - node.centre[2]
     node.count += sign
     node.sum[0] += sign * x
@@ -96,21 +143,25 @@ def _new_node(nodes: Array, counters: Array, x: float, y: float, z: float, level
     node.centre[1] = (np.floor(y / size) + 0.5) * size
     node.centre[2] = (np.floor(z / size) + 0.5) * size
     for k in range(3):
-        node.sum[k] = node.outer[k] = node.outer[3 + k] = 0.0
+        node.sum[k] = node.facing[k] = node.outer[k] = node.outer[3 + k] = 0.0
     for k in range(8):
         node.children[k] = NO_NODE
     return index
 
 
 @kernel
-def insert(trees: Octrees, points: Array, depth: int, created: int) -> Array:
+def insert(trees: Octrees, points: Array, viewpoints: Array, depth: int, created: int, noise_m: float) -> Array:
     """Count each point in the voxels above it, down to a full plane. Returns how many levels took each."""
     keys, roots, nodes, stale, counters = trees
     levels = np.zeros(len(points), np.uint8)
     for i in range(len(points)):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        key = cell_key(x, y, z, CELL_M)
+        key, view = cell_key(x, y, z, CELL_M), towards_sensor(points, viewpoints, i)
         slot = find_slot(keys, key)
+        front = gaussian_in(nodes, np.int64(roots[slot]), x, y, z, noise_m)
+        if front != NO_NODE and seen_from_behind(nodes, front, view):
+            key, levels[i] = key ^ BACK_KEY, BACK
+            slot = find_slot(keys, key)
         if keys[slot] == NO_KEY:
             keys[slot] = key
             counters[KEYS_USED] += 1
@@ -124,7 +175,7 @@ def insert(trees: Octrees, points: Array, depth: int, created: int) -> Array:
                     nodes[parent].children[branch] = index
             if nodes[index].kind == PLANE and nodes[index].count >= FULL_PLANE:
                 break
-            _count_point(nodes, index, x, y, z, 1.0)
+            _count_point(nodes, index, x, y, z, view, 1.0)
             if not nodes[index].stale:
                 nodes[index].stale, stale[counters[STALE_COUNT]] = 1, index
                 counters[STALE_COUNT] += 1
@@ -135,15 +186,15 @@ def insert(trees: Octrees, points: Array, depth: int, created: int) -> Array:
 
 
 @kernel
-def withdraw(trees: Octrees, points: Array, levels: Array) -> None:
+def withdraw(trees: Octrees, points: Array, viewpoints: Array, levels: Array) -> None:
     """Undo `insert`, and free the voxels that it leaves empty."""
     keys, roots, nodes, stale, counters = trees
     for i in range(len(points)):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        slot = find_slot(keys, cell_key(x, y, z, CELL_M))
-        index, parent, branch = roots[slot], NO_NODE, 0
-        for level in range(levels[i]):
-            _count_point(nodes, index, x, y, z, -1.0)
+        slot = find_slot(keys, cell_key(x, y, z, CELL_M) ^ (BACK_KEY if levels[i] >= BACK else 0))
+        index, parent, branch, view = roots[slot], NO_NODE, 0, towards_sensor(points, viewpoints, i)
+        for level in range(levels[i] % BACK):
+            _count_point(nodes, index, x, y, z, view, -1.0)
             if not nodes[index].stale:
                 nodes[index].stale, stale[counters[STALE_COUNT]] = 1, index
                 counters[STALE_COUNT] += 1

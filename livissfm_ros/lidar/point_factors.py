@@ -6,7 +6,8 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import CHUNKS, inner_kernel, parallel_kernel, prange
-from livissfm_ros.lidar.lookup import offset_from_mean, point_variance
+from livissfm_ros.lidar.lookup import offset_from_mean
+from livissfm_ros.lidar.octree import point_variance
 from livissfm_ros.lidar.voxel_map import VoxelMap
 
 # The Welsch loss is 1 - exp(-r^2 / (WELSCH * variance)). The paper's 1 would discard half of a clean wall's points.
@@ -29,7 +30,7 @@ def point_factors(
     voxels: VoxelMap, points: Array, weights: Array, slices: Array, positions: Array, blur_m: float = 0.0
 ) -> PointFactors:
     """For points already placed in the map by slice poses at `positions`. `blur_m` widens the loss's basin."""
-    found = voxels.associate(points, 2 * blur_m if blur_m > 2 * voxels.noise_m else 0.0)
+    found = voxels.associate(points, positions[len(positions) // 2], 2 * blur_m if blur_m > 2 * voxels.noise_m else 0.0)
     positions = np.array(positions, float)
     sums = _accumulate(voxels.refit(), found, points, weights, slices, positions, voxels.noise_m, blur_m).sum(0)
     upper, total = sums[:, :_GRADIENT].reshape(-1, 6, 6), sums.sum(0)

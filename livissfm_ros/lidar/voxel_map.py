@@ -28,14 +28,17 @@ class VoxelMap:
         self._nodes, self._stale = np.zeros(0, NODE), np.zeros(0, np.int32)
         self._counters = np.array([0, NO_NODE, 0, 0], np.int64)
 
-    def add(self, points: Array, created: int = 0) -> Array:
-        """Returns the receipt that `remove` needs, since full planes refuse points. `created` dates new voxels."""
-        self._reserve(len(points))
-        return octree.insert(self._trees(), np.ascontiguousarray(points, float), self.depth, created)
+    def add(self, points: Array, viewpoints: Array | None = None, created: int = 0) -> Array:
+        """Returns the receipt that `remove` needs, since full planes refuse points. `created` dates new voxels.
 
-    def remove(self, points: Array, receipt: Array) -> None:
+        `viewpoints` are where the sensor was, for all points or for each. They tell the two faces of a wall apart.
+        """
+        self._reserve(len(points))
+        return octree.insert(self._trees(), _rows(points), _rows(viewpoints), self.depth, created, self.noise_m)
+
+    def remove(self, points: Array, receipt: Array, viewpoints: Array | None = None) -> None:
         """Take out exactly the points of an earlier `add`."""
-        octree.withdraw(self._trees(), np.ascontiguousarray(points, float), receipt)
+        octree.withdraw(self._trees(), _rows(points), _rows(viewpoints), receipt)
 
     def refit(self) -> Array:
         """Bring the Gaussians of changed voxels up to date, and return all nodes. Every query does this itself."""
@@ -44,9 +47,11 @@ class VoxelMap:
             self._counters[octree.STALE_COUNT] = 0
         return self._nodes[: self._counters[octree.NODES_USED]]
 
-    def associate(self, points: Array, reach_m: float = 0.0) -> Array:
+    def associate(self, points: Array, viewpoints: Array | None = None, reach_m: float = 0.0) -> Array:
         """Each point's node, or -1. With a reach, voxels that far from the point are considered too."""
-        return lookup.associate(self._keys, self._roots, self.refit(), points, self.noise_m, reach_m)
+        return lookup.associate(
+            self._keys, self._roots, self.refit(), _rows(points), _rows(viewpoints), self.noise_m, reach_m
+        )
 
     def depths(self, start: Array, rays: Array, range_m: float) -> Array:
         """How far unit rays go before they meet a thin surface; NaN if they meet none."""
@@ -65,7 +70,8 @@ class VoxelMap:
         """The plane voxels that are leaves: those inside a larger plane are left out."""
         nodes = self.refit()
         indices = np.flatnonzero(nodes["kind"] == PLANE)
-        indices = indices[self.associate(nodes["centre"][indices]) == indices]
+        centres = nodes["centre"][indices]
+        indices = indices[self.associate(centres, centres + nodes["facing"][indices]) == indices]
         _, centres, covariances = self.moments(indices)
         variances, axes = np.linalg.eigh(covariances)
         axes = axes[:, :, ::-1] * np.linalg.det(axes[:, :, ::-1])[:, None, None]
@@ -88,3 +94,7 @@ class VoxelMap:
             keys, roots = np.full(size, NO_KEY, np.int64), np.full(size, NO_NODE, np.int32)
             octree.rehash(self._keys, self._roots, keys, roots)
             self._keys, self._roots = keys, roots
+
+
+def _rows(points: Array | None) -> Array:
+    return np.zeros((0, 3)) if points is None else np.ascontiguousarray(points, float).reshape(-1, 3)

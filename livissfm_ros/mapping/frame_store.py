@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from livissfm_ros.files import whole_file
+from livissfm_ros.geometry.beams import raised
 from livissfm_ros.recording.frames import Image, Scan
 from livissfm_ros.recording.rig import Rig
 
@@ -15,6 +16,7 @@ class FrameStore:
     def __init__(self, folder: Path, rig: Rig) -> None:
         self.folder = folder
         self._names = [camera.name for camera in rig.cameras]
+        self._elevation_offset_rad = rig.elevation_offset_rad
 
     def put_scan(self, scan: Scan) -> None:
         absent = np.full(len(scan.points), np.nan, np.float32)
@@ -22,9 +24,10 @@ class FrameStore:
         self._put(self._scan_path(scan.stamp_ns), np.column_stack([scan.points, *columns]).astype("<f4").tobytes())
 
     def scan(self, stamp_ns: int) -> Scan:
+        """With the rig's correction of the beams."""
         rows = np.fromfile(self._scan_path(stamp_ns), "<f4").reshape(-1, 5)
         intensity, offsets_s = (None if np.isnan(rows[:1, k]).all() else rows[:, k].copy() for k in (3, 4))
-        return Scan(int(stamp_ns), rows[:, :3].copy(), intensity, offsets_s)
+        return Scan(int(stamp_ns), raised(rows[:, :3].copy(), self._elevation_offset_rad), intensity, offsets_s)
 
     def put_image(self, image: Image) -> None:
         self._put(self._image_path(self._names.index(image.camera), image.stamp_ns), image.encoded)

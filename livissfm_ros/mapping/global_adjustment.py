@@ -1,13 +1,16 @@
 """The final joint bundle adjustment of a whole piece."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.beams import raised
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.lidar.voxel_map import VoxelMap
-from livissfm_ros.mapping.adjustment.bundle import Belief, adjust
+from livissfm_ros.mapping.adjustment.bundle import adjust
+from livissfm_ros.mapping.adjustment.calibration import Belief
 from livissfm_ros.mapping.adjustment.landmarks import LandmarkProblem
 from livissfm_ros.mapping.adjustment.planes import PlaneProblem, plane_problem
 from livissfm_ros.mapping.assembly import Assembly
@@ -36,9 +39,11 @@ def adjust_piece(
 ) -> Rig:
     """One round: update the voxels to the poses, then adjust. With `believed`, the calibration is refined too."""
     trajectory, blur_m = piece.trajectory, blur * piece.noise_m
+    sweeps = [replace(sweep, points=raised(sweep.points, rig.elevation_offset_rad)) for sweep in sweeps]
     voxels = VoxelMap(piece.noise_m, 4 if np.median(piece.sweeps["range_m"]) < 10 else 3)
+    viewpoints = trajectory.at(piece.sweeps["time"])[:, :3, 3]
     for number, sweep in enumerate(sweeps):
-        voxels.add(sweep.placed(trajectory), number)
+        voxels.add(sweep.placed(trajectory), viewpoints[number], number)
         if number % 8 == 7:
             voxels.refit()
     planes: PlaneProblem | None = None
@@ -53,9 +58,9 @@ def adjust_piece(
     if len(piece.observations):
         landmarks = LandmarkProblem(piece.images, _best_tracks(piece), piece.landmarks, believed is not None)
         landmarks.attach(voxels, trajectory, blur_m)
-        if believed:
-            seeing = np.bincount(piece.observations["image"], minlength=len(piece.images)) >= _LEAST_INLIERS
-            belief = Belief(believed, np.bincount(piece.images["camera"], seeing, len(rig.cameras)))
+    if believed:
+        seeing = np.bincount(piece.observations["image"], minlength=len(piece.images)) >= _LEAST_INLIERS
+        belief = Belief(believed, np.bincount(piece.images["camera"], seeing, len(rig.cameras)), len(sweeps))
     voxels = created = None  # type: ignore[assignment]  # the solver needs the memory
     return adjust(trajectory, 1, planes, landmarks, rig, 2, belief) if planes or landmarks else rig
 

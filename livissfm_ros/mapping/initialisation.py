@@ -21,7 +21,7 @@ _FASTEST_M_S, _FASTEST_RAD_S = 40.0, 3.0
 def initial_velocity(first: Sweep, second: Sweep, views: Sequence[View], noise_m: float) -> Array:
     """The step per second, in the first sweep's frame. `views` are the first images, in time order."""
     voxels = VoxelMap(noise_m)
-    voxels.add(first.points)
+    voxels.add(first.points, np.zeros(3))
     elapsed = (second.stamp_ns - first.stamp_ns) * 1e-9 + float(np.mean(second.span_s) - np.mean(first.span_s))
     elapsed = max(elapsed, 1e-3)
     seen = _visual_velocity(views, voxels)

@@ -15,7 +15,7 @@ WINDOW = 8
 _KEPT_SWEEPS, _LEAST_SWEEPS = 80, 15
 _KEY_SHIFT, _KEY_TURN_RAD = 0.05, 0.2  # the shift is a share of the scene's distance
 _KEPT_DISTANCE = 8.0  # in scene distances
-_NOISE_RANGE_M = (0.008, 0.08)
+_NOISE_RANGE_M, _NOISE_PERCENTILE = (0.008, 0.08), 50
 
 
 @dataclass
@@ -39,13 +39,14 @@ class LocalMap:
     def add(self, sweep: Sweep, number: int, projector: Array, trajectory: Trajectory) -> None:
         points = sweep.placed(trajectory)
         pose = trajectory.at(sweep.slice_times(trajectory)[0])
-        self.window.append(Member(sweep, number, projector, pose, points, self.voxels.add(points, number)))
+        receipt = self.voxels.add(points, pose[:3, 3], number)
+        self.window.append(Member(sweep, number, projector, pose, points, receipt))
 
     def lift_window(self) -> list[Member]:
         """Take the window's sweeps out of the map."""
         members, self.window = self.window, []
         for member in members:
-            self.voxels.remove(member.points, member.receipt)
+            self.voxels.remove(member.points, member.receipt, member.pose[:3, 3])
         return members
 
     def lay_window(self, members: list[Member], trajectory: Trajectory, keep: int) -> None:
@@ -61,15 +62,15 @@ class LocalMap:
             len(self.older) > _LEAST_SWEEPS and np.linalg.norm((self.older[0].pose - members[-1].pose)[:3, 3]) > reach_m
         ):
             oldest = self.older.pop(0)
-            self.voxels.remove(oldest.points, oldest.receipt)
+            self.voxels.remove(oldest.points, oldest.receipt, oldest.pose[:3, 3])
 
     def measure_noise(self) -> None:
         """The thickness of the thinner well-filled voxels under the newest sweep."""
-        found = self.voxels.associate(self.window[-1].points[:500])
+        found = self.voxels.associate(self.window[-1].points[:500], self.window[-1].pose[:3, 3])
         nodes = self.voxels.refit()[found[found >= 0]]
         variances = nodes["variance"][(nodes["count"] >= 20) & (nodes["kind"] != SHAPELESS)]
         if len(variances) >= 30:
-            measured = np.clip(np.sqrt(np.percentile(variances, 50)), *_NOISE_RANGE_M)
+            measured = np.clip(np.sqrt(np.percentile(variances, _NOISE_PERCENTILE)), *_NOISE_RANGE_M)
             self.voxels.noise_m += 0.3 * (float(measured) - self.voxels.noise_m)
 
     def _adds_a_view(self, member: Member) -> bool:

@@ -41,6 +41,7 @@ class Mapper:
     """
 
     def __init__(self, rig: Rig, folder: Path, settings: MappingSettings | None = None) -> None:
+        rig = replace(rig, elevation_offset_rad=0.0)
         self.store = FrameStore(folder / "frames", rig)
         self._rig, self._folder, self._settings = rig, folder, settings or MappingSettings()
         self._intake = Intake(rig)

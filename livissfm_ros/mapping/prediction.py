@@ -40,7 +40,10 @@ def joined(*parts: Trajectory) -> Trajectory:
 def coasting(tail: Trajectory, times: Array, turning: float = 1.0, advancing: float = 1.0) -> Trajectory:
     """The trajectory continued at its last velocity, or at the given shares of it."""
     end = tail.times[-1]
-    span = min(max(_VELOCITY_SPAN_S, end - tail.times[max(len(tail) - 2, 0)]), end - tail.times[0])
+    # The further ahead, the less the last instant says: a hand swings back and forth within half a second.
+    span = min(
+        max(_VELOCITY_SPAN_S, 0.8 * (times[-1] - end), end - tail.times[max(len(tail) - 2, 0)]), end - tail.times[0]
+    )
     before, last = tail.at(np.array([end - span, end]))
     velocity = step_between(before, last) / max(span, 1e-9) * np.repeat([turning, advancing], 3)
     return extended(tail, times, apply_step(last, (times - end)[:, None] * velocity))

@@ -65,4 +65,4 @@ def _rig(arrays: Any, name: str, facts: dict[str, Any]) -> Rig:
         camera["lens"] = Camera(**{**camera["lens"], "distortion": tuple(camera["lens"]["distortion"])})
         camera["lidar_from_camera"] = np.array(camera["lidar_from_camera"])
         cameras.append(RigCamera(**camera, mask=arrays.get(f"{name}.{number}.mask")))
-    return Rig(tuple(cameras), facts["lidar_frame"])
+    return Rig(tuple(cameras), facts["lidar_frame"], facts["elevation_offset_rad"])

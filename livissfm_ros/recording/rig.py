@@ -21,3 +21,4 @@ class RigCamera:
 class Rig:
     cameras: tuple[RigCamera, ...] = ()
     lidar_frame: str = ""
+    elevation_offset_rad: float = 0.0  # added to the elevation of every LiDAR beam; measured anew by each run

@@ -1,6 +1,10 @@
-"""Calibration as unknowns: per camera, one block for the extrinsic and one for the clock offset and the lens."""
+"""Calibration as unknowns.
 
-from dataclasses import replace
+Each camera has a block for its extrinsic and one for its clock offset and lens. A last block holds the elevation of the
+LiDAR's beams: when they all point a little high or low, flat ground becomes a cone, and the map curls up.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +19,16 @@ _COEFFICIENTS = {"pinhole": (0, 1), "equidistant": (0, 1), "unified": (1, 2), "d
 # The prior of a single image. It is repeated for each: what a recording does not reveal in any one moment, it only
 # seems to reveal by repeating the same small errors.
 _SIGMAS = np.array([[0.1, 0.1, 0.1, 0.1, 0.1, 0.1], [0.2, 0.01, 0.01, 0.01, 0.01, 0.003]])
+_ELEVATION_SIGMA_RAD = 0.005
+
+
+@dataclass(frozen=True)
+class Belief:
+    """What holds the calibration where the motion does not reveal it."""
+
+    rig: Rig
+    images_per_camera: Array
+    sweeps: int
 
 
 def stepped_lens(lens: Camera, step: Array) -> Camera:
@@ -34,20 +48,21 @@ def stepped_rig(rig: Rig, steps: Array) -> Rig:
             clock_offset_s=camera.clock_offset_s + float(rest[0]),
             lens=stepped_lens(camera.lens, rest[1:]),
         )
-        for camera, (extrinsic, rest) in zip(rig.cameras, steps.reshape(-1, 2, 6), strict=True)
+        for camera, (extrinsic, rest) in zip(rig.cameras, steps[:-1].reshape(-1, 2, 6), strict=True)
     ]
-    return replace(rig, cameras=tuple(cameras))
+    return replace(rig, cameras=tuple(cameras), elevation_offset_rad=rig.elevation_offset_rad + float(steps[-1, 0]))
 
 
-def calibration_prior(rig: Rig, believed: Rig, images_per_camera: Array, first_block: int) -> Factors:
+def calibration_prior(rig: Rig, belief: Belief, first_block: int) -> Factors:
     errors = np.zeros((len(rig.cameras), 2, 6))
-    for error, camera, start in zip(errors, rig.cameras, believed.cameras, strict=True):
+    for error, camera, start in zip(errors, rig.cameras, belief.rig.cameras, strict=True):
         lens, first = camera.lens, start.lens
         error[0] = step_between(start.lidar_from_camera, camera.lidar_from_camera)
         error[1, 0], error[1, 1] = camera.clock_offset_s - start.clock_offset_s, np.log(lens.fx / first.fx)
         error[1, 2:4] = (lens.cx - first.cx) / first.fx, (lens.cy - first.cy) / first.fy
         error[1, 4:] = (lens.packed - first.packed)[6:][list(_COEFFICIENTS[lens.model])]
-    weights = (np.maximum(images_per_camera, 30)[:, None, None] / _SIGMAS**2).reshape(-1, 6)
-    errors = errors.reshape(-1, 6)
+    weights = (np.maximum(belief.images_per_camera, 30)[:, None, None] / _SIGMAS**2).reshape(-1, 6)
+    weights = np.r_[weights, np.full((1, 6), belief.sweeps / _ELEVATION_SIGMA_RAD**2)]
+    errors = np.r_[errors.reshape(-1, 6), [[rig.elevation_offset_rad, 0, 0, 0, 0, 0]]]
     links = direct_links(first_block + np.arange(len(errors)))
     return Factors(links, weights[:, :, None] * np.eye(6), weights * errors, float((weights * errors**2).sum()) / 2)

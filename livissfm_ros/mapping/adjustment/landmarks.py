@@ -37,10 +37,11 @@ class LandmarkProblem:
 
     def attach(self, voxels: VoxelMap, trajectory: Trajectory, blur_m: float = 0.0) -> None:
         """Find each landmark's surface. It is kept in the LiDAR's frame, so that it moves as the map will."""
-        found = voxels.associate(self._positions[self._landmarks])
-        nodes, surfaces = voxels.refit()[found], self._surfaces
+        surfaces = self._surfaces
         surfaces["sample"] = self._sightings["sample"][(self._firsts[:-1] + self._firsts[1:]) // 2]
         poses = trajectory.at_stamps(self._surface_stamps)[surfaces["sample"]]
+        found = voxels.associate(self._positions[self._landmarks], poses[:, :3, 3])
+        nodes = np.take(voxels.refit(), found)
         surfaces["normal"] = np.einsum("nij,ni->nj", poses[:, :3, :3], nodes["normal"])
         surfaces["distance"] = np.einsum("ni,ni->n", nodes["centre"] + nodes["mean"] - poses[:, :3, 3], nodes["normal"])
         variances = np.maximum(nodes["variance"], voxels.noise_m**2) + blur_m**2

@@ -25,6 +25,7 @@ WORDS = _WORD_TABLES << _WORD_BITS
 @dataclass(frozen=True)
 class Place:
     points: Array  # shuffled
+    origins: Array  # where the LiDAR was for each
     normals: Array  # of the first points; zero where they lie on no surface
     level: Array  # rotation that makes the ground horizontal
     scale: Array  # the scene's distance and the LiDAR's noise
@@ -38,15 +39,17 @@ class Place:
         trajectory, visual = stretch.trajectory, stretch.visual
         place_from_odom = invert(trajectory.at(time))
         range_m = float(np.median([sweep.range_m for sweep in sweeps]))
-        points = np.concatenate([sweep.placed(trajectory, 2 * _POINTS // len(sweeps)) for sweep in sweeps])
-        points = transform(place_from_odom, points).astype(np.float32)
-        points = points[thin(points, np.random.default_rng(0).permutation(len(points)), range_m / 50)[:_POINTS]]
-        voxels = VoxelMap(stretch.noise_m)
-        voxels.add(points)
-        found = voxels.associate(points[:_SAMPLE].astype(float))
-        nodes = voxels.refit()[found]
+        poses = place_from_odom @ trajectory.at_stamps(np.array([sweep.stamp_ns for sweep in sweeps]))
+        parts = [sweep.placed(trajectory, 2 * _POINTS // len(sweeps)) for sweep in sweeps]
+        points = transform(place_from_odom, np.concatenate(parts)).astype(np.float32)
+        kept = thin(points, np.random.default_rng(0).permutation(len(points)), range_m / 50)[:_POINTS]
+        origins = np.repeat(poses[:, :3, 3].astype(np.float32), list(map(len, parts)), axis=0)
+        points, origins = np.take(points, kept, axis=0), np.take(origins, kept, axis=0)
+        voxels = _voxels(points, origins, stretch.noise_m)
+        found = voxels.associate(points[:_SAMPLE], origins[:_SAMPLE])
+        nodes = np.take(voxels.refit(), found)
         normals = nodes["normal"] * ((found >= 0) & (nodes["variance"] < (3 * stretch.noise_m) ** 2))[:, None]
-        up = place_from_odom[:3, :3] @ trajectory.at_stamps(np.array([s.stamp_ns for s in sweeps]))[:, :3, 2].mean(0)
+        up = poses[:, :3, 2].mean(0)
 
         stamps = visual.images["lidar_stamp_ns"]
         first, end = np.searchsorted(stamps, [sweeps[0].stamp_ns, sweeps[-1].stamp_ns + 1])
@@ -57,6 +60,7 @@ class Place:
         landmarks, viewpoints = landmarks[best], trajectory.at_stamps(stamps[seen["image"][rows[best]]])[:, :3, 3]
         return Place(
             points,
+            origins,
             normals,
             level_rotation(normals, up / np.linalg.norm(up)),
             np.array([range_m, stretch.noise_m]),
@@ -82,9 +86,7 @@ class Place:
 
     @cached_property
     def voxels(self) -> VoxelMap:
-        voxels = VoxelMap(float(self.scale[1]))
-        voxels.add(self.points)
-        return voxels
+        return _voxels(self.points, self.origins, float(self.scale[1]))
 
     def levelled(self) -> Array:
         return self.points @ self.level.T.astype(np.float32)
@@ -93,3 +95,9 @@ class Place:
         """A bag of visual words that needs no trained vocabulary: each is 16 bits of a descriptor."""
         parts = np.ascontiguousarray(self.descriptors).view(np.uint16).reshape(-1, 16)[:, :_WORD_TABLES]
         return np.unique(parts + (np.arange(_WORD_TABLES, dtype=np.int32) << _WORD_BITS))
+
+
+def _voxels(points: Array, origins: Array, noise_m: float) -> VoxelMap:
+    voxels = VoxelMap(noise_m)
+    voxels.add(points, origins)
+    return voxels

@@ -35,7 +35,8 @@ def verify_scans(earlier: Place, later: Place, guess: Array, blur_m: float) -> O
     sweep = Sweep(0, 0, points, np.ones(len(points), np.float32), None, later.range_m, 0.0)
     registration = Registrar(sweep, earlier.voxels).register(Trajectory.from_poses(0, np.zeros(1), guess[None]), blur_m)
     pose = registration.trajectory.at(0.0)
-    score = _overlap(earlier, transform(pose, points), later.normals @ pose[:3, :3].T)
+    origins = transform(pose, later.origins[: len(points)])
+    score = _overlap(earlier, transform(pose, points), origins, later.normals @ pose[:3, :3].T)
     if score < _LEAST_OVERLAP or registration.degeneracy.open:
         return None
     return Overlap(pose, registration.hessians[0] * _INDEPENDENT / len(points), score, "lidar")
@@ -61,14 +62,14 @@ def verify_images(earlier: Place, later: Place) -> Overlap | None:
     return Overlap(found.map_from_rig, information, min(1.0, count / _SURE_LANDMARKS), "images", pairs)
 
 
-def _overlap(earlier: Place, points: Array, normals: Array) -> float:
+def _overlap(earlier: Place, points: Array, origins: Array, normals: Array) -> float:
     """The share of points on the earlier place's surfaces, among those that face the way in which it is least.
 
     Floors and parallel walls match in any wrong alignment too, so they must not make up for the rest.
     """
-    found = earlier.voxels.associate(points)
-    nodes = earlier.voxels.refit()[found]
+    found = earlier.voxels.associate(points, origins)
+    nodes = np.take(earlier.voxels.refit(), found)
     residuals = np.einsum("ij,ij->i", points - nodes["centre"] - nodes["mean"], nodes["normal"])
-    alike = np.abs(np.einsum("ij,ij->i", normals, nodes["normal"])) > 0.9
+    alike = np.einsum("ij,ij->i", normals, nodes["normal"]) > 0.9
     close = normals[(found >= 0) & alike & (np.abs(residuals) < 3 * earlier.voxels.noise_m + 0.02)]
     return float(eigh(close.T @ close, normals.T @ normals + 5 * np.eye(3), eigvals_only=True)[0])
