@@ -26,13 +26,14 @@ from livissfm_ros.settings.input import InputSettings
 
 QUEUE = 8  # frames that the mapper holds ready, so that it never waits for the bag
 _POLL_S = 0.2
+_START_S, _GONE_S = 60.0, 5.0  # how long a peer may be absent: at first, and after DDS has dropped it
 _TOPICS = {PointCloud2: "scans", CompressedImage: "images"}
 
 
 class _End:
-    def __init__(self, node: Node, link: str, own: str, peer: str, timeout_s: float) -> None:
+    def __init__(self, node: Node, link: str, own: str, peer: str) -> None:
         self.peer: dict[str, Any] = {}
-        self._node, self._peer_name, self._timeout_s = node, peer, timeout_s
+        self._node, self._peer_name = node, peer
         self._changed = threading.Condition()
         self._state: dict[str, Any] = {"instance": uuid.uuid4().hex}
         self._absent_s = 0.0
@@ -67,7 +68,7 @@ class _End:
         # DDS keeps a busy peer in the graph from threads of its own. A heartbeat would stall with Python's lock.
         peers = self._node.count_publishers(self._subscription.topic_name)
         self._absent_s = 0.0 if peers == 1 else self._absent_s + _POLL_S
-        if self._absent_s > self._timeout_s:
+        if self._absent_s > (_GONE_S if self.peer else _START_S):
             problem = "is gone" if self.peer else "did not appear"
             raise LivissfmError(
                 f"The {self._peer_name} node {'runs twice' if peers else problem} on {self._subscription.topic_name}. "
@@ -85,8 +86,8 @@ class _End:
 
 
 class Sender(_End):
-    def __init__(self, node: Node, link: str, timeout_s: float) -> None:
-        super().__init__(node, link, "reader", "mapping", timeout_s)
+    def __init__(self, node: Node, link: str) -> None:
+        super().__init__(node, link, "reader", "mapping")
         self.sent = 0
         self._frames = {kind: node.create_publisher(kind, f"{link}/{name}", LATCHED) for kind, name in _TOPICS.items()}
 
@@ -100,10 +101,11 @@ class Sender(_End):
 class Receiver(_End):
     """Gives the mapping node its frames, as `LiveFeed` does."""
 
-    def __init__(self, node: Node, link: str, timeout_s: float) -> None:
-        super().__init__(node, link, "mapping", "reader", timeout_s)
+    def __init__(self, node: Node, link: str) -> None:
+        super().__init__(node, link, "mapping", "reader")
         self.received = 0
         self._queue: deque[Scan | Image] = deque()
+        self._last_headers: dict[type, Any] = {}
         for kind, name in _TOPICS.items():
             node.create_subscription(kind, f"{link}/{name}", self._on_frame, LATCHED)
 
@@ -148,6 +150,9 @@ class Receiver(_End):
     def _on_frame(self, message: PointCloud2 | CompressedImage) -> None:
         frame = frame_from_message(message)
         with self._changed:
+            if message.header == self._last_headers.get(type(message)):
+                return  # DDS sends what is latched again when it finds a peer anew
+            self._last_headers[type(message)] = message.header
             if self.received == self._state.get("wanted", 0):
                 # Latched by a reader that was serving an earlier mapping node.
                 self.peer = {**self.peer, "failure": "It was in the middle of another run.", "status": 1}

@@ -40,7 +40,7 @@ class MappingNode:
         out = next(iter(parameters.paths("out")), _new_folder(node))
         self._job = Job(out, settings, self._progress, self._say)
         if link:
-            self._feed = Receiver(node, link, settings.ros.peer_timeout_s)
+            self._feed = Receiver(node, link)
         else:
             self._feed = LiveFeed(node, topics, calibration, settings.ros.discovery_s, self._job.reserve_live())
         self._display, self._poses = Display(node, settings.ros), PoseOutput(node, settings.ros)

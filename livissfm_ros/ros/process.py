@@ -22,6 +22,12 @@ LATCHED = QoSProfile(depth=1, reliability=ReliabilityPolicy.RELIABLE, durability
 # One Ctrl-C can arrive twice: from the terminal, and passed on by `ros2 launch` or `ros2 run`.
 _ECHO_S = 1.5
 _LAST_CALLBACKS = 20  # so that the answers to service calls go out
+_OPTIONS = {
+    "--calib": "calib:=FILE",
+    "--no-cameras": "input.use_cameras:=false",
+    "--set": "KEY:=VALUE",
+    "--start": "input.start_s:=SECONDS",
+}
 
 
 class Worker(Protocol):
@@ -40,6 +46,12 @@ def every(node: Node, period_s: float, callback: Callable[[], None]) -> Any:
     return node.create_timer(period_s, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
 
+def for_nodes(message: str) -> str:
+    """Messages name the command line's options. Add what they are called here."""
+    known = [f"{option} is {parameter}" for option, parameter in _OPTIONS.items() if f" {option}" in message]
+    return f"{message}\nFor the nodes, {'; '.join(known)}." if known else message
+
+
 def run_node(name: str, make_worker: Callable[[Node], Worker]) -> int:
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     worker = callbacks = None
@@ -55,7 +67,7 @@ def run_node(name: str, make_worker: Callable[[Node], Worker]) -> int:
     except (Exception, KeyboardInterrupt) as error:
         _on_signals(signal.SIG_IGN)
         message, status = _explain(callbacks.error if callbacks and callbacks.error else error)
-        logger.error(message)
+        logger.error(for_nodes(message))
         if worker:
             worker.failed(message, status)
         return status
@@ -100,6 +112,7 @@ class _Callbacks(threading.Thread):
             self._first_signal_s = time.monotonic()
             if not self._worker.interrupt():
                 raise KeyboardInterrupt
+            time.sleep(_ECHO_S / 3)  # handled after a long kernel, the echo would pass for a second Ctrl-C
         elif time.monotonic() - self._first_signal_s > _ECHO_S:
             raise KeyboardInterrupt
 

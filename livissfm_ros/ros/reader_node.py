@@ -18,7 +18,7 @@ class ReaderNode:
         self._node, self._parameters = node, declare_parameters(node, ("bag", "calib", "link"))
         if not (link := self._parameters.arguments["link"]):
             raise InputError("Give this node and its mapping node the same `link` parameter, such as link:=bag.")
-        self._link = Sender(node, link, self._parameters.settings.ros.peer_timeout_s)
+        self._link = Sender(node, link)
 
     def run(self) -> None:
         link, settings, bags = self._link, self._parameters.settings.input, self._parameters.paths("bag")

@@ -1,5 +1,6 @@
 """Finds a live system's topics, and subscribes to each in the way that its publishers offer."""
 
+import struct
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -133,8 +134,14 @@ class Sensors:
         self._subscriptions[topic] = self._node.create_subscription(kind, topic, callback, qos, raw=True), qos
 
     def _on_message(self, topic: str, type_name: str, data: bytes) -> None:
-        # Simulated time is 0 until /clock is heard.
-        self._deliver(Message(topic, type_name, self._node.get_clock().now().nanoseconds or time.time_ns(), data))
+        # Simulated time is 0 until /clock is heard. A message's own stamp is then nearer to it than the wall's time.
+        received_ns = self._node.get_clock().now().nanoseconds or _header_ns(data) or time.time_ns()
+        self._deliver(Message(topic, type_name, received_ns, data))
+
+
+def _header_ns(data: bytes) -> int:
+    seconds, nanoseconds = struct.unpack("<iI" if data[1] else ">iI", data[4:12].ljust(8, b"\0"))
+    return seconds * 10**9 + nanoseconds
 
 
 def _message_class(type_name: str) -> Any:

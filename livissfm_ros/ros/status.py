@@ -7,7 +7,7 @@ from typing import Any
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from livissfm_ros.ros.process import every
+from livissfm_ros.ros.process import every, for_nodes
 
 _LOG_PERIOD_S = 10.0
 
@@ -32,7 +32,7 @@ class Status:
         # Later lines list topics with their counts, which change all the time.
         if text.partition("\n")[0] != self._state[1].partition("\n")[0]:
             self._logged_s = time.monotonic()
-            self._node.get_logger().info(text)
+            self._node.get_logger().info(for_nodes(text))
         self._state = DiagnosticStatus.WARN, text
 
     def failed(self, text: str) -> None:
@@ -43,11 +43,12 @@ class Status:
         values, troubles = self._measure()
         self._publish(values, troubles)
         if time.monotonic() - self._logged_s >= _LOG_PERIOD_S:
-            figures = ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in values.items() if value)
+            figures = ", ".join(f"{key.replace('_', ' ')}: {value}" for key, value in values.items() if value)
             waiting = self._state[0] == DiagnosticStatus.WARN
-            if waiting or figures != self._logged:
-                self._node.get_logger().info(" ".join([self._state[1], *([] if waiting else [figures]), *troubles]))
-            self._logged, self._logged_s = figures, time.monotonic()
+            line = " ".join([self._state[1].partition("\n")[0] if waiting else f"{figures.capitalize()}.", *troubles])
+            if waiting or (figures and line != self._logged):
+                self._node.get_logger().info(line)
+            self._logged, self._logged_s = line, time.monotonic()
 
     def _publish(self, values: dict[str, Any], troubles: list[str]) -> None:
         level, text = self._state

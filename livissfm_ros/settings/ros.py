@@ -15,7 +15,6 @@ class RosSettings(Section):
     display_points: int = Field(1_000_000, ge=1000, description="Most points on the `map` topic.")
     display_voxels: int = Field(50_000, ge=100, description="Most patches on the `voxels` topic.")
     discovery_s: float = Field(3.0, ge=0, description="Live: how long to wait for further sensors to appear.")
-    peer_timeout_s: float = Field(60.0, gt=0, description="Offline: how long a node waits while the other is absent.")
 
     @model_validator(mode="after")
     def _frames_differ(self) -> "RosSettings":

@@ -74,7 +74,7 @@ def test_a_bad_parameter_gets_one_message(ros, parameters, words):
 
 def test_neither_node_waits_for_a_dead_peer(ros, walk, tmp_path):
     """DDS takes up to 20 s to notice a kill, so both cases run at once."""
-    names, settings = ("first", "second"), {"ros.peer_timeout_s": 8, "input.use_cameras": False}
+    names, settings = ("first", "second"), {"input.use_cameras": False}
     slow = SLOW_MAPPER.format(1)
     pairs = []
     for name in names:
