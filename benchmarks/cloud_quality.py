@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from livissfm_ros.geometry.poses import transform
 from livissfm_ros.geometry.trajectory import Trajectory
@@ -102,16 +103,19 @@ def pillar_coloured_share(mapped, cloud):
     return float(np.mean(redness(cloud["rgb"][away & (true < 1.8) & (cloud["colored"] > 0)]) > 2.5))
 
 
+def left_out(result, store, folder, **settings):
+    """For each point of each scan in turn, whether it is missing from a cloud of every point."""
+    path, piece = folder / "every_point.ply", result.pieces[0]
+    fuse(path, result, piece, store, CloudSettings(every_point=True, color="none", **settings))
+    sweeps = Sweeps(piece, store)
+    placed = np.concatenate([sweeps[index].placed for index in range(len(sweeps))])
+    return np.isinf(cKDTree(read_cloud(path)["xyz"], balanced_tree=False).query(placed, distance_upper_bound=5e-5)[0])
+
+
 def removed_shares(mapped):
     """Of the scans' points with each of the simulator's labels, the share that is left out of the cloud."""
-    result = mapped.result
-    sweeps = Sweeps(result.pieces[0], mapped.store)
-    scales = choose_scales(sweeps, result, CloudSettings())
-
-    def pair(sweep, verdicts):
-        return mapped.truth.labels[sweep.scan.stamp_ns], verdicts != STATIC
-
-    labels, removed = map(np.concatenate, zip(*judge_sweeps(sweeps, scales, result.min_range_m, True, pair)))
+    removed = left_out(mapped.result, mapped.store, mapped.folder)
+    labels = np.concatenate([mapped.truth.labels[stamp_ns] for stamp_ns in mapped.result.pieces[0].scans["stamp_ns"]])
     names = {"static": shapes.STATIC, "person": shapes.PERSON, "operator": shapes.OPERATOR}
     return {name: float(removed[labels == label].mean()) for name, label in names.items() if (labels == label).any()}
 

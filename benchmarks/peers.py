@@ -85,8 +85,13 @@ def pycolmap(bag: Path, out: Path) -> None:
     lens = pycolmap.ImageReaderOptions(camera_model="PINHOLE", camera_params=f"{k[0]},{k[4]},{k[2] + 0.5},{k[5] + 0.5}")
     pycolmap.extract_features(database, images, camera_mode=pycolmap.CameraMode.SINGLE, reader_options=lens)
     pycolmap.match_sequential(database)
-    models = pycolmap.incremental_mapping(database, images, out)
-    registered = max((model.num_reg_images() for model in models.values()), default=0)
+    # By default no pair of a straight drive may start the map.
+    options = pycolmap.IncrementalPipelineOptions()
+    options.mapper.init_max_forward_motion, options.mapper.init_min_tri_angle = 1.0, 2.0
+    models = pycolmap.incremental_mapping(database, images, out, options)
+    if not models:
+        sys.exit("COLMAP made no model, so its time means nothing.")
+    registered = max(model.num_reg_images() for model in models.values())
     (out / "report.json").write_text(json.dumps({"images_registered": registered}))
 
 
