@@ -16,9 +16,7 @@ from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.frame_store import FrameStore
 from livissfm_ros.mapping.mapper import Mapper
 from livissfm_ros.mapping.result import IMAGE, SCAN, MapResult, Piece
-from livissfm_ros.products.cloud.cleaning import STATIC, judge_sweeps
 from livissfm_ros.products.cloud.fusion import fuse
-from livissfm_ros.products.cloud.scales import choose_scales
 from livissfm_ros.products.cloud.sweeps import Sweeps
 from livissfm_ros.products.cloud_file import read_cloud
 from livissfm_ros.products.exports.mesh import mesh_blocks

@@ -1,21 +1,15 @@
 import numpy as np
 import pytest
 import street
-from cloud_quality import removed_shares, stored_result
+from cloud_quality import left_out, removed_shares, stored_result
 
-from livissfm_ros.products.cloud.cleaning import STATIC, judge_sweeps
-from livissfm_ros.products.cloud.scales import choose_scales
-from livissfm_ros.products.cloud.sweeps import Sweeps
 from livissfm_ros.recording.rig import Rig
-from livissfm_ros.settings.cloud import CloudSettings
 
 
 def removed_on_street(folder, rays, remove_moving=True, **motion):
     scans, trajectory, labels = street.drive(rays, **motion)
     result, store = stored_result(scans, Rig(), trajectory, folder)
-    sweeps = Sweeps(result.pieces[0], store)
-    scales = choose_scales(sweeps, result, CloudSettings())
-    removed = np.concatenate(list(judge_sweeps(sweeps, scales, 0.0, remove_moving, lambda _, each: each != STATIC)))
+    removed = left_out(result, store, folder, remove_moving=remove_moving)
     labels = np.concatenate(list(labels.values()))
     return np.bincount(labels, removed) / np.bincount(labels)
 

@@ -11,10 +11,10 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.mapping.frame_store import FrameStore
 from livissfm_ros.mapping.result import MapResult, Piece
 from livissfm_ros.products.cloud.cleaning import CARRIER, MOVING, STATIC, VERDICTS, judge_sweeps
+from livissfm_ros.products.cloud.merging import Merger, Part, Split
 from livissfm_ros.products.cloud.patches import CENTRE, make_patches
 from livissfm_ros.products.cloud.scales import Scales, choose_scales
 from livissfm_ros.products.cloud.sweeps import Sweep, Sweeps
-from livissfm_ros.products.cloud.tiles import Key, Tiles
 from livissfm_ros.products.cloud_file import make_points, write_cloud
 from livissfm_ros.products.colour.painting import paint
 from livissfm_ros.products.colour.surfaces import Surfaces
@@ -48,21 +48,22 @@ def fuse(
         scales = choose_scales(sweeps, result, settings)
         painter = ScanPainter(result, store, piece, image_size_px=1000) if color == "time_closest" else None
         surfaces = Surfaces(scratch, scales) if color == "visible" else None
-        tiles = Tiles(scratch, scales.tile_m, values=5 if painter else 1)
+        merger = Merger(scratch, scales, values=5 if painter else 1)
 
-        def split(sweep: Sweep, verdicts: Array) -> tuple[list[tuple[Key, Array]], Array, Array]:
+        def split(sweep: Sweep, verdicts: Array) -> tuple[Split, Array, Array]:
             kept, scan = np.flatnonzero(verdicts == STATIC), sweep.scan
             points = sweep.placed.take(kept, axis=0)
             values = np.zeros((len(kept), 1)) if scan.intensity is None else np.nan_to_num(scan.intensity[kept, None])
             if painter:
                 values = np.column_stack([values, *painter.colours(scan.stamp_ns, points)])
-            passing = sweep.placed[np.flatnonzero((verdicts == MOVING) | (verdicts == CARRIER))]
-            return tiles.split(points, values), passing, np.bincount(verdicts, minlength=len(VERDICTS))
+            moving, carried = (sweep.placed[np.flatnonzero(verdicts == verdict)] for verdict in (MOVING, CARRIER))
+            passing = np.concatenate([moving, carried])
+            return merger.split(points, values, moving), passing, np.bincount(verdicts, minlength=len(VERDICTS))
 
         totals = np.zeros(len(VERDICTS), int)
         judged = judge_sweeps(sweeps, scales, result.min_range_m, settings.remove_moving, split)
         for index, (parts, passing, counts) in enumerate(judged):
-            tiles.add(parts)
+            merger.add(parts)
             totals += counts
             if surfaces:
                 surfaces.add_passing(sweeps.times[index], passing)
@@ -70,42 +71,42 @@ def fuse(
         stopwatch.lap("cleaning")
 
         if surfaces:
-            _gather_surfaces(tiles, scales, surfaces, progress)
+            _gather_surfaces(merger, scales, surfaces, progress)
             stopwatch.lap("fusion")
             blocks = paint(surfaces, result, piece, store, scratch, progress)
         else:
-            blocks = _merged_points(tiles, scales, result.intensity_scale, progress)
+            blocks = _merged_points(merger, result.intensity_scale, progress)
         summary = CloudSummary(scales.resolution_m, dict(zip(VERDICTS, totals.tolist(), strict=True)))
         write_cloud(path, _counted(blocks, summary))
     stopwatch.lap("colour" if surfaces else "fusion")
     return summary
 
 
-def _merged_points(tiles: Tiles, scales: Scales, intensity_scale: float, progress: OnProgress) -> Iterator[Array]:
-    def merge(part: tuple[Key, range]) -> Array:
-        rows, _ = tiles.read(*part, scales.resolution_m)
-        points = make_points(rows[:, :3] + tiles.corner(part[0]), rows[:, 3], intensity_scale)
+def _merged_points(merger: Merger, intensity_scale: float, progress: OnProgress) -> Iterator[Array]:
+    def merge(part: Part) -> Array:
+        corner, rows, _ = merger.merge(part)
+        points = make_points(rows[:, :3] + corner, rows[:, 3], intensity_scale)
         if rows.shape[1] > 4:
             seen = rows[:, 7] > 0
             points["rgb"][seen], points["colored"] = np.rint(rows[seen, 4:7] / rows[seen, 7:]), seen
         return points
 
-    parts = tiles.parts(scales.resolution_m)
+    parts = merger.parts()
     for done, points in enumerate(in_parallel(merge, parts), 1):
         yield points
         progress("Fusing", done, len(parts))
 
 
-def _gather_surfaces(tiles: Tiles, scales: Scales, surfaces: Surfaces, progress: OnProgress) -> None:
-    def merge(part: tuple[Key, range]) -> tuple[Array, Array, Array]:
-        rows, counts = tiles.read(*part, scales.resolution_m)
+def _gather_surfaces(merger: Merger, scales: Scales, surfaces: Surfaces, progress: OnProgress) -> None:
+    def merge(part: Part) -> tuple[Array, Array, Array]:
+        corner, rows, counts = merger.merge(part)
         order, starts, patches = make_patches(rows, counts, scales)
         rows = rows.take(order, axis=0)
-        rows[:, :3] += tiles.corner(part[0])
-        patches[:, CENTRE] += tiles.corner(part[0])
+        rows[:, :3] += corner
+        patches[:, CENTRE] += corner
         return rows, starts, patches
 
-    parts = tiles.parts(scales.resolution_m)
+    parts = merger.parts()
     for done, tile in enumerate(in_parallel(merge, parts), 1):
         surfaces.add_tile(*tile)
         progress("Fusing", done, len(parts))

@@ -8,7 +8,9 @@ from livissfm_ros.products.cloud.cells import label_cells, order_by_label
 from livissfm_ros.products.cloud.scales import Scales
 
 # Columns of a patch. The normal is zero where the points form no plane.
-CENTRE, NORMAL, COLUMNS = slice(0, 3), slice(3, 6), 6
+CENTRE, NORMAL, RADIUS, COLUMNS = slice(0, 3), slice(3, 6), 6, 7
+# In patch sizes. A flat patch covers its cube's face to the corners; any other is as large as its points' spread.
+_FLAT_RADIUS, _ROUGH_RADII = 0.75, (0.25, 0.6)
 _WIDER = 4
 
 
@@ -20,6 +22,8 @@ def make_patches(rows: Array, counts: Array, scales: Scales) -> tuple[Array, Arr
     patches = np.zeros((count, COLUMNS), np.float32)
     patches[:, CENTRE] = moments[:, 1:4] / moments[:, :1]
     patches[:, NORMAL] = _normals(moments, scales.patch_m, scales.noise_m)
+    variances = moments[:, 4:7].sum(1) / moments[:, 0] - np.sum((moments[:, 1:4] / moments[:, :1]) ** 2, axis=1)
+    rough_radii = np.clip(1.5 * np.sqrt(np.abs(variances)) / scales.patch_m, *_ROUGH_RADII)
 
     # One ring on the road is a line, but with its neighbours it is a plane.
     wider_labels, wider_count = label_cells(patches, _WIDER * scales.patch_m)
@@ -27,6 +31,7 @@ def make_patches(rows: Array, counts: Array, scales: Scales) -> tuple[Array, Arr
     _add_moments(rows, counts, wider_labels[labels], moments)
     unknown = ~patches[:, NORMAL].any(1)
     patches[unknown, NORMAL] = _normals(moments, _WIDER * scales.patch_m, scales.noise_m)[wider_labels[unknown]]
+    patches[:, RADIUS] = scales.patch_m * np.where(patches[:, NORMAL].any(1), _FLAT_RADIUS, rough_radii)
     return *order_by_label(labels, count), patches
 
 

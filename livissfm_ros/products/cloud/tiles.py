@@ -21,6 +21,7 @@ class Tiles:
 
     def __init__(self, folder: Path, size_m: float, values: int) -> None:
         self._folder, self._size_m, self._columns = folder, size_m, 3 + values
+        folder.mkdir(exist_ok=True)
         self._waiting: dict[Key, list[Array]] = defaultdict(list)
         self._waiting_bytes = 0
         self._on_disk: dict[Key, int] = defaultdict(int)
@@ -75,7 +76,7 @@ class Tiles:
             sums = sum_by_label(rows, new, count)
             if len(merged):
                 sums += sum_by_label(merged * counts[:, None].astype(np.float32), old, count)
-            counts = np.bincount(new, minlength=count) + np.bincount(old, counts, count)
+            counts = np.bincount(labels, np.r_[counts, np.ones(len(new))]).astype(float)
             merged = (sums / counts[:, None]).astype(np.float32)
         return merged, counts
 

@@ -5,9 +5,10 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import project_point
 from livissfm_ros.kernels import kernel
-from livissfm_ros.products.colour.visibility import is_hidden, to_camera
+from livissfm_ros.products.colour.visibility import ROUGH_FACING, is_hidden, to_camera
 
 VIEWS = 5
+_CLIPPED, _NEARLY_WHITE = 252, 225.0
 # Colours that differ from the most central one by this much, summed over the channels, have no say.
 _AGREEMENT = 60.0
 
@@ -50,7 +51,7 @@ def take_samples(
                 if not (-0.5 <= u < maps.shape[1] - 0.5 and -0.5 <= v < maps.shape[0] - 0.5):
                     continue
                 column, row, distance = int(u + 0.5), int(v + 0.5), np.sqrt(x * x + y * y + z * z)
-                facing = 0.4 if rough else abs(nx * x + ny * y + nz * z) / distance
+                facing = ROUGH_FACING if rough else abs(nx * x + ny * y + nz * z) / distance
                 weight = 255.0 * maps[row, column, 2]
                 if weight == 0 or is_hidden(distance, maps[row, column, 0], facing, maps[row, column, 1], patch_m):
                     continue
@@ -66,9 +67,9 @@ def take_samples(
                     sky_coloured = sky_coloured and sky[0, channel] <= level <= sky[1, channel]
                 if sky_coloured and maps[row, column, 3] > 0:
                     continue
-                # A clipped pixel, or what may be sky between leaves, serves only where no image has better.
-                doubtful = brightest > 252 or (sky_coloured and rough)
-                samples[i, slot, 3] = int(max(1.0, weight / 16 if doubtful else weight))
+                # What may be sky between leaves serves only where no image has better.
+                trust = 0.05 if sky_coloured and rough else 0.5 if brightest > _CLIPPED else 1.0
+                samples[i, slot, 3] = int(max(1.0, weight * trust))
 
 
 @kernel
@@ -80,8 +81,12 @@ def blend(spans: Array, choices: Array, scores: Array, samples: Array, gains: Ar
             count = 0
             for slot in range(VIEWS):
                 if samples[i, slot, 3]:
+                    # How much brighter than white a burnt-out pixel was is unknown, so it stays white.
+                    darkest = min(samples[i, slot, 0], samples[i, slot, 1], samples[i, slot, 2])
+                    burnt = max(0.0, (darkest - _NEARLY_WHITE) / (255 - _NEARLY_WHITE))
                     for channel in range(3):
-                        found[count, channel] = samples[i, slot, channel] * gains[choices[patch, slot], channel]
+                        gain = burnt + (1 - burnt) * gains[choices[patch, slot], channel]
+                        found[count, channel] = min(samples[i, slot, channel] * gain, 255.0)
                     found[count, 3], count = samples[i, slot, 3] * scores[patch, slot], count + 1
             if count == 0:
                 continue
@@ -98,8 +103,8 @@ def blend(spans: Array, choices: Array, scores: Array, samples: Array, gains: Ar
                 red, green, blue = red + weight * found[b, 0], green + weight * found[b, 1], blue + weight * found[b, 2]
                 total += weight
             row = i - spans[0, 0]
-            rgb[row, 0], rgb[row, 1] = int(min(red / total + 0.5, 255.0)), int(min(green / total + 0.5, 255.0))
-            rgb[row, 2], seen[row] = int(min(blue / total + 0.5, 255.0)), 1
+            rgb[row, 0], rgb[row, 1] = int(red / total + 0.5), int(green / total + 0.5)
+            rgb[row, 2], seen[row] = int(blue / total + 0.5), 1
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.products.cloud.cells import label_cells
-from livissfm_ros.products.cloud.patches import CENTRE, COLUMNS
+from livissfm_ros.products.cloud.patches import CENTRE, COLUMNS, RADIUS
 from livissfm_ros.products.cloud.scales import Scales
 from livissfm_ros.products.disk_array import DiskArray
 
@@ -25,6 +25,8 @@ class Surfaces:
         self._tiles: list[tuple[float, ...]] = []
 
     def add_tile(self, points: Array, starts: Array, patches: Array) -> None:
+        if not len(patches):
+            return
         low, high = patches[:, CENTRE].min(0), patches[:, CENTRE].max(0)
         self._tiles.append((*low, *high, self.patches.count, self.patches.count + len(patches)))
         self.spans.append(self.points.count + np.column_stack([starts[:-1], starts[1:]]))
@@ -36,7 +38,8 @@ class Surfaces:
         if len(points):
             labels, count = label_cells(points, self.scales.patch_m / 2)
             patches = np.zeros((count, COLUMNS), np.float32)
-            patches[labels, CENTRE] = points
+            # Drawn large, as they move on between the scan and the image.
+            patches[labels, CENTRE], patches[:, RADIUS] = points, 0.8 * self.scales.patch_m
             self._passing.append(patches)
         self._passing_times.append(time)
         self._passing_starts.append(self._passing.count)

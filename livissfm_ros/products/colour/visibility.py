@@ -11,8 +11,7 @@ from livissfm_ros.products.colour.surfaces import Surfaces
 from livissfm_ros.products.colour.views import Eye, View
 
 EMPTY = 6e4  # the depth where nothing was drawn; it fits a float16
-# Disc radii in patch sizes. A flat one covers its cube's face to the corners.
-_FLAT_RADIUS, _ROUGH_RADIUS = 0.75, 0.55
+ROUGH_FACING = 0.4  # assumed where there is no normal
 _MAX_RADIUS_PX = 80.0
 
 
@@ -84,10 +83,10 @@ def _draw(
             column, row = min(max(int(u + 0.5), 0), width - 1), min(max(int(v + 0.5), 0), height - 1)
             nx, ny, nz = to_camera(pose, patches[i, 3], patches[i, 4], patches[i, 5], 0.0)
             offset = nx * x + ny * y + nz * z
-            radius, facing = _FLAT_RADIUS * patch_m, abs(offset) / distance
+            radius, facing = patches[i, 6], abs(offset) / distance
             if nx == 0 and ny == 0 and nz == 0:
                 nx, ny, nz, offset = x / distance, y / distance, z / distance, distance
-                radius, facing = _ROUGH_RADIUS * patch_m, 0.4
+                facing = ROUGH_FACING
             inside = -0.5 <= u < width - 0.5 and -0.5 <= v < height - 0.5
             if inside and not is_hidden(distance, depth[row, column], facing, rays[row, column, 3], patch_m):
                 drawn[count], spots[count, 0], spots[count, 1] = i, column, row

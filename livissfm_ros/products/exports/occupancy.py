@@ -49,7 +49,7 @@ def write_occupancy(folder: Path, path: Path) -> None:
     resolution_m = read_json(folder / "report.json").get("cloud", {}).get("resolution_m", 0.0)
     grid = _lay_grid(level, transform(level, sample), transform(level, sweeps.positions), max(_CELL_M, resolution_m))
 
-    image = np.full(grid.floor.shape, _UNKNOWN, np.uint8)
+    image: Array = np.full(grid.floor.shape, _UNKNOWN, np.uint8)
     for index in range(len(sweeps)):
         sweep = sweeps[index]
         ends = sweep.placed[np.random.default_rng(index).permutation(len(sweep.placed))[:_RAYS_PER_SCAN]]
@@ -86,7 +86,7 @@ def _lay_grid(level: Array, points: Array, path: Array, cell_m: float) -> _Grid:
 
 
 def _obstacles(cloud_path: Path, grid: _Grid) -> Array:
-    counts = np.zeros(grid.floor.shape, np.uint8)
+    counts: Array = np.zeros(grid.floor.shape, np.uint8)
     for block in read_blocks(cloud_path):
         x, y, z = grid.cells(block["xyz"]).T
         inside = (x >= 0) & (x < counts.shape[1]) & (y >= 0) & (y < counts.shape[0])

@@ -82,7 +82,7 @@ def cut_pinholes(index: int, camera: RigCamera) -> list[Pinhole]:
     """One view for an ordinary lens; for a wide one, one ahead and up to four to the sides. None has a blank border."""
     lens = camera.lens
     # The lens's field is the mask's hull: what the mask cuts out of it, such as the operator, goes to a mask file.
-    field = np.ones((2, 2), np.uint8)
+    field: Array = np.ones((2, 2), np.uint8)
     if camera.mask is not None:
         field = np.zeros(camera.mask.shape, np.uint8)
         if camera.mask.any():

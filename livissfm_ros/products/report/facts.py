@@ -45,6 +45,7 @@ def gather_facts(
         "duration_s": round(float(np.ptp(piece.scans["stamp_ns"])) * 1e-9, 3),
         "path_length_m": _path_length_m(piece),
         "lidar_noise_m": round(result.noise_m, 4),
+        "lidar_elevation_offset_deg": round(math.degrees(result.rig.elevation_offset_rad), 4),
         "cloud": asdict(cloud),
         "scans_skipped": 0,
         "images_skipped": 0,
@@ -52,7 +53,7 @@ def gather_facts(
         "loop_closures": [asdict(loop) for loop in result.loops],
         "unjoined_pieces": [_piece_facts(k, result.pieces[k], clouds[k]) for k in range(1, len(clouds))],
         "cameras": [
-            _camera_facts(before, after, np.count_nonzero(piece.images["camera"] == index))
+            _camera_facts(before, after, int(np.sum(piece.images["camera"] == index)))
             for index, (before, after) in enumerate(zip(result.initial_rig.cameras, result.rig.cameras))
         ],
     }

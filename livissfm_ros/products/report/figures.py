@@ -87,6 +87,8 @@ def _overlays(result: MapResult, store: FrameStore) -> list[Markup]:
             scan = store.scan(int(scans_ns[np.argmin(np.abs(scans_ns - lidar_ns))]))
             points = piece.trajectory.place(scan.stamp_ns, scan.points, scan.offsets_s)
             picture = draw_overlay(pixels, camera.lens, invert(poses[row]), points)
+            if camera.mask is not None:
+                picture[cv2.resize(camera.mask.astype(np.uint8), picture.shape[1::-1]) == 0] //= 4
             caption = f"{camera.name} at {(lidar_ns - scans_ns[0]) * 1e-9:.1f} s"
             overlays.append(
                 tag("figure", tag("img", src=jpeg_address(picture), alt=caption), tag("figcaption", caption))

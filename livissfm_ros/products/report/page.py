@@ -132,7 +132,9 @@ def _during(span: Report, result: MapResult) -> str:
 def _overlays(figures: Figures) -> Markup:
     if not figures.overlays:
         return Markup()
-    hint = "Near points are red and far ones blue. Where the calibration is right, their edges follow the image's."
+    hint = (
+        "Near points are red, far ones blue, masked areas dim. With a right calibration, their edges are the image's."
+    )
     return _section("LiDAR over the images", tag("div", *figures.overlays, class_="overlays"), _note(hint))
 
 
@@ -147,12 +149,18 @@ def _calibration(report: Report, result: MapResult) -> Markup:
             _note(", ".join(filter(None, (after.topic, lens, change)))),
             table(("", "Before", "After"), ((name, given[name], refined[name]) for name in given)),
         ]
-    return _section("Calibration", *parts) if parts else Markup()
+    offsets = (f"{np.degrees(rig.elevation_offset_rad):.3f}" for rig in (result.initial_rig, result.rig))
+    parts += [
+        tag("h3", "LiDAR"),
+        _note(f"measured noise {100 * result.noise_m:.1f} cm"),
+        table(("", "Before", "After"), [("Beam elevation offset, degrees", *offsets)]),
+    ]
+    return _section("Calibration", tag("div", *parts, id="calibration"))
 
 
 def _camera_rows(camera: RigCamera) -> dict[str, str]:
     lens, pose = camera.lens, camera.lidar_from_camera
-    rows = {
+    rows: dict[str, tuple[Any, int]] = {
         "Clock offset, ms": ([1000 * camera.clock_offset_s], 1),
         "Position from the LiDAR, m": (pose[:3, 3], 3),
         "Rotation vector, degrees": (np.degrees(rotation_vector(pose)), 2),
