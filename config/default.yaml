@@ -62,5 +62,3 @@
       display_voxels: 50000
       # Live: how long to wait for further sensors to appear.
       discovery_s: 3.0
-      # Offline: how long a node waits while the other is absent.
-      peer_timeout_s: 60.0
