@@ -42,7 +42,7 @@ class _Pace:
     """Rests after each piece of work for so long that the work keeps to a share of the time."""
 
     def __init__(self, period_s: float) -> None:
-        self.cost_s = 0.0
+        self.cost_s = self._last_s = 0.0
         self._period_s, self._start_s = period_s, -np.inf
 
     def due(self, share: float) -> bool:
@@ -52,7 +52,9 @@ class _Pace:
     def working(self) -> Iterator[None]:
         self._start_s = time.monotonic()
         yield
-        self.cost_s = time.monotonic() - self._start_s
+        # A single slow turn, such as one that loads kernels, must not freeze the display.
+        spent_s = time.monotonic() - self._start_s
+        self.cost_s, self._last_s = min(spent_s, 2 * self._last_s + 0.05), spent_s
 
 
 class Display:
@@ -68,7 +70,6 @@ class Display:
         self._corrected: set[str] = set()
         self._latched: set[str] = set()
         self._scan_outdated = False
-        self._overhead_s = self._built_s = 0.0
         self._keys = KeyScans()
         self._final: tuple[MapResult, Path] | None = None
 
@@ -87,8 +88,8 @@ class Display:
                     self._scan.publish(self._scan_message())
         if self._outdated and self._map_pace.due(_IDLE_SHARE if idle else _MAP_SHARE):
             with self._map_pace.working():
-                # Building gets as long as packing and sending take, or a large map would never fill in.
-                self._refresh(self._watched(), 0.15 if idle else max(_LEAST_BUILD_S, self._overhead_s / 2))
+                # Building gets a share of each turn, or a large map would only ever be packed and sent.
+                self._refresh(self._watched(), 0.15 if idle else max(_LEAST_BUILD_S, self._map_pace.cost_s / 4))
 
     def show_final(self, result: MapResult, cloud: Path, staying: bool) -> None:
         self._final = result, cloud
@@ -96,7 +97,7 @@ class Display:
         if staying:
             self._refresh(list(_LAYERS), _FINAL_BUILD_S)
         else:
-            self._refresh(self._watched(), _LEAST_BUILD_S)
+            self._refresh(self._watched(), 5 * _LEAST_BUILD_S)
             for publisher in self._layers.values():
                 publisher.wait_for_all_acked(Duration(seconds=2))
 
@@ -119,7 +120,6 @@ class Display:
             self._latched.remove(name)
         if not names:
             return
-        start_s, self._built_s = time.monotonic(), 0.0
         result = self._final[0] if self._final else self._mapper.snapshot()
         if not result.pieces or not len(result.pieces[0].scans):
             return
@@ -128,7 +128,6 @@ class Display:
             self._layers[name].publish(self._message(name, result, build_s))
             self._corrected.discard(name)
             self._latched.add(name)
-        self._overhead_s = time.monotonic() - start_s - self._built_s
 
     def _message(self, name: str, result: MapResult, build_s: float) -> Any:
         piece, stamps_ns = result.pieces[0], result.pieces[0].scans["stamp_ns"]
@@ -157,9 +156,7 @@ class Display:
         return cloud_message(head, rows, (*XYZ, "rgb"))
 
     def _build(self, name: str, preview: PreviewCloud | PreviewVoxels, result: MapResult, seconds: float) -> Any:
-        start_s = time.monotonic()
         built = preview.extend(result, self._keys.of(result.pieces[0]), name in self._corrected, seconds)
-        self._built_s += min(seconds, time.monotonic() - start_s)
         if not preview.complete:
             self._outdated.add(name)
         return built

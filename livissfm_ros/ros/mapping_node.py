@@ -32,7 +32,7 @@ class MappingNode:
         settings, link = parameters.settings, parameters.arguments["link"]
         self._log = node.get_logger()
         self._feed: Receiver | LiveFeed
-        self._figures: dict[str, Any] = {"scans": 0, "scans_registered": 0, "images": 0, "stage": ""}
+        self._figures: dict[str, Any] = {"scans": 0, "scans_expected": 0, "scans_registered": 0, "images": 0}
         self._staying = not link or parameters.arguments["keep_showing"] is True
         self._interrupted = self._written = False
         topics = resolve_topics(node, settings.input)

@@ -46,9 +46,9 @@ class PoseOutput:
                 "tf2_msgs is not installed, so TF is neither read nor published. Live cameras need a `calib` file."
             )
             return
-        node.create_subscription(TFMessage, "/tf", partial(self._on_tf, static=False), _TF)
         node.create_subscription(TFMessage, "/tf_static", partial(self._on_tf, static=True), TF_STATIC)
         if settings.publish_tf:
+            node.create_subscription(TFMessage, "/tf", partial(self._on_tf, static=False), _TF)
             self._tf = node.create_publisher(TFMessage, "/tf", 100)
             every(node, 0.1, self._repeat_correction)
 

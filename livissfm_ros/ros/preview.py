@@ -14,7 +14,8 @@ from livissfm_ros.products.scan_painter import ScanPainter
 POINTS_PER_SCAN = 30_000
 _KEY_STEP_M, _KEY_TURN_RAD = 0.25, np.radians(10)
 _FIRST_SCANS = 10  # shown even at a standstill, where a non-repeating LiDAR still fills in
-_VOXEL_DEPTH = 2
+_VOXEL_POINTS = 5_000_000  # bounds the memory; a larger map is built from fewer of its scans
+_NEAR_NS = 500_000_000
 
 
 def coloured_rows(points: Array) -> Array:
@@ -54,6 +55,7 @@ class PreviewCloud:
         self.complete = True
         self._store, self._budget = store, budget
         self._scans: dict[int, tuple[Array, Array]] = {}  # rows in random order, and the pose that placed them
+        self._grey: set[int] = set()
 
     def extend(self, result: MapResult, stamps_ns: list[int], corrected: bool, seconds: float) -> Array:
         stamps_ns = stamps_ns[: self._budget // 50]
@@ -64,17 +66,38 @@ class PreviewCloud:
                 rows[:, :3] = transform(poses[stamp_ns] @ invert(pose), rows[:, :3])
                 pose[:] = poses[stamp_ns]
         share = min(POINTS_PER_SCAN, self._budget // len(stamps_ns))
+        # A scan may be drawn before its images are registered, and is then drawn once more.
+        pictured = set(np.compress(_has_image(result, np.array(stamps_ns)), stamps_ns).tolist())
+        due = [stamp for stamp in stamps_ns if stamp not in self._scans or (stamp in pictured and stamp in self._grey)]
         painter, deadline_s = ScanPainter(result, self._store), time.monotonic() + seconds
-        for stamp_ns in (stamp_ns for stamp_ns in stamps_ns if stamp_ns not in self._scans):
-            rows = coloured_rows(painter.scan(stamp_ns, share))
-            self._scans[stamp_ns] = rows[np.random.default_rng(0).permutation(len(rows))], poses[stamp_ns].copy()
+        for stamp_ns in due:
+            self._scans[stamp_ns] = (
+                _by_worth(painter.scan(stamp_ns, min(2 * share, POINTS_PER_SCAN))),
+                poses[stamp_ns].copy(),
+            )
+            (self._grey.discard if stamp_ns in pictured else self._grey.add)(stamp_ns)
+            self.complete = stamp_ns == due[-1]
             if time.monotonic() > deadline_s:
                 break
+        self.complete |= not due
         for stamp_ns, (rows, pose) in self._scans.items():
             if len(rows) > 1.5 * share:
                 self._scans[stamp_ns] = rows[:share].copy(), pose
-        self.complete = len(self._scans) == len(stamps_ns)
         return np.concatenate([rows[:share] for rows, _ in self._scans.values()])
+
+
+def _has_image(result: MapResult, stamps_ns: Array) -> Array:
+    images = result.pieces[0].images
+    offsets_ns = np.array([round(camera.clock_offset_s * 1e9) for camera in result.rig.cameras], np.int64)
+    taken_ns = np.sort(images["stamp_ns"] + offsets_ns[images["camera"]])
+    return np.searchsorted(taken_ns, stamps_ns - _NEAR_NS) < np.searchsorted(taken_ns, stamps_ns + _NEAR_NS)
+
+
+def _by_worth(points: Array) -> Array:
+    """Rows in a random order that favours colour. Behind a narrow camera, grey points would bury the others."""
+    seen = points["colored"] > 0
+    order = np.argsort(np.random.default_rng(0).random(len(points)) * np.where(seen, 1, 8))
+    return coloured_rows(points)[order[: max(2 * seen.sum(), len(points) // 4) if seen.any() else None]]
 
 
 class PreviewVoxels:
@@ -85,11 +108,14 @@ class PreviewVoxels:
         self._store = store
         self._voxels: VoxelMap | None = None
         self._added: set[int] = set()
+        self._most_scans = 0
 
     def extend(self, result: MapResult, stamps_ns: list[int], corrected: bool, seconds: float) -> Planes:
-        if self._voxels is None or corrected or not self._added.issubset(stamps_ns):
-            self._voxels, self._added = VoxelMap(result.noise_m, _VOXEL_DEPTH), set()
-        deadline_s = time.monotonic() + seconds
+        crowded = len(self._added) > 1.5 * self._most_scans
+        if self._voxels is None or corrected or crowded or not self._added.issubset(stamps_ns):
+            self._voxels, self._added = VoxelMap(result.noise_m), set()
+            self._most_scans = _VOXEL_POINTS // max(len(sample(self._store.scan(stamps_ns[0]).points)), 1000)
+        stamps_ns, deadline_s = stamps_ns[: self._most_scans], time.monotonic() + seconds
         for stamp_ns in (stamp_ns for stamp_ns in stamps_ns if stamp_ns not in self._added):
             scan = self._store.scan(stamp_ns)
             ranges_m = np.linalg.norm(scan.points, axis=1)
@@ -99,7 +125,7 @@ class PreviewVoxels:
             self._added.add(stamp_ns)
             if time.monotonic() > deadline_s:
                 break
-        self.complete = len(self._added) == len(stamps_ns)
+        self.complete = self._added.issuperset(stamps_ns)
         return self._voxels.planes()
 
 

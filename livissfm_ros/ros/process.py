@@ -1,6 +1,7 @@
 """A node's life: callbacks on one thread, the work on the main one, signals and the exit status."""
 
 import signal
+import sys
 import threading
 import time
 import traceback
@@ -54,6 +55,8 @@ def for_nodes(message: str) -> str:
 
 def run_node(name: str, make_worker: Callable[[Node], Worker]) -> int:
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    # Callbacks need Python's lock several times a message, and would wait 5 ms for each while the mapper holds it.
+    sys.setswitchinterval(0.0005)
     worker = callbacks = None
     logger = get_logger(name)
     try:
