@@ -5,7 +5,6 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import kernel
 from livissfm_ros.lidar.lookup import offset_from_mean
-from livissfm_ros.lidar.octree import point_variance
 from livissfm_ros.lidar.point_factors import WELSCH
 from livissfm_ros.lidar.voxel_map import VoxelMap
 
@@ -20,10 +19,10 @@ def make_clusters(
 ) -> Array:
     """Clusters, in the frames of their slices, of points that the slices' `poses` placed in the map."""
     found = voxels.associate(points, poses[len(poses) // 2, :3, 3])
-    keys = found.astype(np.int64) * len(poses) + slices
     clusters = np.zeros(len(points), CLUSTER)
-    order = np.argsort(keys, kind="stable")
-    count = _sum(clusters, voxels.refit(), found, order, points, weights, slices, poses, voxels.noise_m, blur_m)
+    # Sorting values is several times faster than sorting indices.
+    order = np.sort((found.astype(np.int64) * len(poses) + slices) * len(points) + np.arange(len(points))) % len(points)
+    count = _sum(clusters, voxels.refit(), found, order, points, weights, slices, poses, blur_m)
     return clusters[:count].view(np.uint8).copy().view(CLUSTER)
 
 
@@ -37,7 +36,6 @@ def _sum(
     weights: Array,
     slices: Array,
     poses: Array,
-    noise_m: float,
     blur_m: float,
 ) -> int:
     count, sums, local = 0, np.zeros((4, 4)), np.ones(4)
@@ -48,7 +46,7 @@ def _sum(
             continue
         x, y, z = offset_from_mean(nodes, index, points[i, 0], points[i, 1], points[i, 2])
         residual = nodes[index].normal[0] * x + nodes[index].normal[1] * y + nodes[index].normal[2] * z
-        variance = point_variance(nodes, index, noise_m) + blur_m * blur_m
+        variance = nodes[index].point_variance + blur_m * blur_m
         weight = weights[i] * np.exp(-residual * residual / (WELSCH * variance))
         x, y, z = points[i, 0] - poses[s, 0, 3], points[i, 1] - poses[s, 1, 3], points[i, 2] - poses[s, 2, 3]
         for a in range(3):

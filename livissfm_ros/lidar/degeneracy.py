@@ -8,9 +8,9 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import skew
 from livissfm_ros.lidar.point_factors import PointFactors
 
-# Noise in the normals of a smooth wall makes it seem to resist sliding. A direction is held only if its information
-# is this many times what that noise alone would give.
-_SIGNIFICANCE = 3.0
+# Noise in the normals of a smooth wall makes it seem to resist sliding. A direction is held only if the normals lean
+# into it, on average, by this many times their own variance. A smooth tunnel gives under 1, an open road over 10.
+_SIGNIFICANCE = 3.5
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Degeneracy:
 
 
 def find_degeneracy(factors: PointFactors) -> Degeneracy:
-    hessian, moments = factors.hessians.sum(0), factors.tilt_moments
+    hessian, moments = factors.hessians.sum(0), factors.moments
     chance = np.zeros((6, 6))
     chance[:3, :3] = np.trace(moments[:3, :3]) * np.eye(3) - moments[:3, :3]
     chance[:3, 3:] = skew(moments[:3, 3])
@@ -33,7 +33,7 @@ def find_degeneracy(factors: PointFactors) -> Degeneracy:
     chance[3:, 3:] = moments[3, 3] * np.eye(3)
     root = np.linalg.cholesky(chance + 1e-6 * np.eye(6))
     whiten = np.linalg.inv(root)
-    ratios, directions = np.linalg.eigh(whiten @ hessian @ whiten.T)
+    ratios, directions = np.linalg.eigh(whiten @ factors.firmness @ whiten.T)
     held = directions[:, ratios >= _SIGNIFICANCE]
     shifts = np.linalg.eigvalsh(hessian[3:, 3:])
     return Degeneracy(whiten.T @ held @ held.T @ root.T, float(ratios[0]), float(shifts[0] / (shifts.sum() + 1e-12)))

@@ -59,7 +59,8 @@ def _fit(nodes: Array, index: int, noise_m: float) -> None:
     # One ring of a spinning LiDAR is a line, whose normal says more about the beam than about the surface.
     if e2 < 2.5 * e3 or e2 < max(CELL_M / (1 << node.level) / 16, 1.5 * noise_m) ** 2:
         return
-    node.tilt = max(node.variance, noise_m**2) / (n * e2)
+    floored = max(node.variance, noise_m**2)
+    node.point_variance, node.tilt = floored * (1 + 8 / n), floored / (n * e2)
     flat = e3 < _FLATNESS * e1 and e2 > _ROUNDNESS * e1 and e3 < (_PLANE_THICKNESS * noise_m) ** 2
     node.kind = PLANE if flat and n >= _PLANE_POINTS else GAUSSIAN
 

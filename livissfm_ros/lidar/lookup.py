@@ -7,17 +7,22 @@ from livissfm_ros.kernels import inner_kernel, parallel_kernel, prange
 from livissfm_ros.lidar.octree import (
     BACK_KEY,
     CELL_M,
+    LEAF_M,
+    LEVELS,
     NO_NODE,
     PLANE,
-    Vector,
+    Cell,
+    Sight,
     cell_key,
     find_slot,
     gaussian_in,
+    grid_cell,
     octant,
     seen_from_behind,
     towards_sensor,
 )
 
+_NEAR_ENOUGH = 0.3  # share of the reach
 _GRAZING = 0.1  # cosine of incidence below which a ray's depth is too uncertain
 
 
@@ -28,27 +33,25 @@ def offset_from_mean(nodes: Array, index: int, x: float, y: float, z: float) -> 
 
 
 @inner_kernel
-def _gaussian_at(
-    keys: Array, roots: Array, nodes: Array, x: float, y: float, z: float, view: Vector, noise_m: float
-) -> int:
-    key = cell_key(x, y, z, CELL_M)
+def _gaussian_at(keys: Array, roots: Array, nodes: Array, leaf: Cell, view: Sight) -> int:
+    key = cell_key(leaf, LEVELS - 1)
     for side in range(2):
-        index = gaussian_in(nodes, np.int64(roots[find_slot(keys, key ^ (side * BACK_KEY))]), x, y, z, noise_m)
+        index = gaussian_in(nodes, np.int64(roots[find_slot(keys, key ^ (side * BACK_KEY))]), leaf)
         if index != NO_NODE and not seen_from_behind(nodes, index, view):
             return index
     return NO_NODE
 
 
 @inner_kernel
-def _gaussian_near(
-    keys: Array, roots: Array, nodes: Array, point: Array, view: Vector, noise_m: float, reach_m: float
-) -> int:
+def _gaussian_near(keys: Array, roots: Array, nodes: Array, point: Array, view: Sight, reach_m: float) -> int:
     """The nearest of the Gaussians at the point and `reach_m` from it along each axis."""
     best, least = NO_NODE, np.inf
     for probe in range(7):
-        shift, axis = reach_m * (1 - 2 * (probe & 1)), probe >> 1
+        shift, axis = reach_m * (1 - 2 * (probe & 1)), (probe - 1) >> 1
         x, y, z = point[0] + shift * (axis == 0), point[1] + shift * (axis == 1), point[2] + shift * (axis == 2)
-        index = _gaussian_at(keys, roots, nodes, x, y, z, view, noise_m)
+        index = _gaussian_at(keys, roots, nodes, grid_cell(x, y, z, LEAF_M), view)
+        if reach_m == 0:
+            return index
         if index != NO_NODE and index != best:
             x, y, z = offset_from_mean(nodes, index, point[0], point[1], point[2])
             normal = nodes[index].normal
@@ -57,38 +60,35 @@ def _gaussian_near(
             distance = across + beyond * beyond + 3 * nodes[index].variance
             if distance < least:
                 best, least = index, distance
+            if least < (_NEAR_ENOUGH * reach_m) ** 2:
+                break
     return best
 
 
 @parallel_kernel
-def associate(
-    keys: Array, roots: Array, nodes: Array, points: Array, viewpoints: Array, noise_m: float, reach_m: float
-) -> Array:
+def associate(keys: Array, roots: Array, nodes: Array, points: Array, viewpoints: Array, reach_m: float) -> Array:
     found = np.empty(len(points), np.int32)
     for i in prange(len(points)):
         view = towards_sensor(points, viewpoints, np.int64(i))
-        if reach_m > 0:
-            found[i] = _gaussian_near(keys, roots, nodes, points[i], view, noise_m, reach_m)
-        else:
-            found[i] = _gaussian_at(keys, roots, nodes, points[i, 0], points[i, 1], points[i, 2], view, noise_m)
+        found[i] = _gaussian_near(keys, roots, nodes, points[i], view, reach_m)
     return found
 
 
 @inner_kernel
 def _depth(keys: Array, roots: Array, nodes: Array, start: Array, ray: Array, noise_m: float, range_m: float) -> float:
-    travelled, view = 0.2, (-ray[0], -ray[1], -ray[2])
+    travelled, view = 0.2, (-ray[0], -ray[1], -ray[2], 0.0)
     while travelled < range_m:
         x, y, z = start[0] + travelled * ray[0], start[1] + travelled * ray[1], start[2] + travelled * ray[2]
-        index, size = roots[find_slot(keys, cell_key(x, y, z, CELL_M))], CELL_M
-        while index != NO_NODE and nodes[index].kind != PLANE and size > CELL_M / 8:
-            index, size = nodes[index].children[octant(nodes, index, x, y, z)], size / 2
+        leaf = grid_cell(x, y, z, LEAF_M)
+        index, level = roots[find_slot(keys, cell_key(leaf, LEVELS - 1))], 0
+        occupied = index != NO_NODE
+        while index != NO_NODE and nodes[index].kind != PLANE and level < LEVELS - 1:
+            index, level = nodes[index].children[octant(leaf, level)], level + 1
         to_exit = np.inf
         for axis in range(3):
-            inside = (start[axis] + travelled * ray[axis]) % size
-            to_exit = min(to_exit, (size - inside if ray[axis] > 0 else inside) / max(abs(ray[axis]), 1e-12))
-        surface = (
-            _gaussian_at(keys, roots, nodes, x, y, z, view, noise_m) if size < CELL_M or index != NO_NODE else NO_NODE
-        )
+            face = ((leaf[axis] >> (LEVELS - 1 - level)) + (ray[axis] > 0)) * CELL_M / (1 << level)
+            to_exit = min(to_exit, abs(face - start[axis] - travelled * ray[axis]) / max(abs(ray[axis]), 1e-12))
+        surface = _gaussian_at(keys, roots, nodes, leaf, view) if occupied else NO_NODE
         if surface != NO_NODE and nodes[surface].variance < (2 * noise_m) ** 2:
             dx, dy, dz = offset_from_mean(nodes, surface, x, y, z)
             normal = nodes[surface].normal

@@ -7,7 +7,10 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import inner_kernel, kernel
 
-CELL_M = 3.0
+CELL_M, LEVELS = 3.0, 4
+LEAF_M = CELL_M / 2 ** (LEVELS - 1)
+# Further from the sensor, points are too sparse to fill a leaf.
+_LEAF_RANGE_M = 12.0
 NO_KEY, NO_NODE = -1, -1
 SHAPELESS, GAUSSIAN, PLANE = 0, 1, 2
 # The far face of a thin wall must not be taken for the near one, so points that see a Gaussian from behind go to
@@ -18,23 +21,25 @@ _BEHIND_COSINE = -0.05
 # A plane is full, and takes no more points, at this count.
 FULL_PLANE = 200
 
+# What a look-up reads comes first, to share a cache line. Those fields are derived from the moments after them.
 NODE = np.dtype(
     [
+        ("children", "i4", 8),
+        ("normal", "f4", 3),  # towards the sensor
+        ("variance", "f4"),  # of the voxel's points along the normal
+        ("point_variance", "f4"),  # of a new point: floored at the noise, and larger where few points define the plane
+        ("kind", "u1"),
+        ("level", "u1"),
+        ("stale", "u1"),
+        ("spread", "f4"),  # variance within the surface, both directions together
+        ("tilt", "f4"),  # variance of the normal's direction
+        ("mean", "f4", 3),  # about `centre`
+        ("created", "i4"),
+        ("centre", "f8", 3),
         ("count", "f8"),
         ("sum", "f8", 3),  # about `centre`, or the moments would cancel to noise far from the origin
         ("outer", "f8", 6),  # xx xy xz yy yz zz
-        ("centre", "f8", 3),
         ("facing", "f4", 3),  # sum of the unit vectors from the points to the sensor
-        ("children", "i4", 8),
-        ("mean", "f4", 3),  # about `centre`; this and the next four are derived from the moments
-        ("normal", "f4", 3),  # towards the sensor
-        ("variance", "f4"),  # along the normal
-        ("spread", "f4"),  # variance within the surface, both directions together
-        ("tilt", "f4"),  # variance of the normal's direction
-        ("created", "i4"),
-        ("level", "u1"),
-        ("kind", "u1"),
-        ("stale", "u1"),
     ],
     align=True,
 )
@@ -42,7 +47,8 @@ NODE = np.dtype(
 NODES_USED, FREE_NODE, KEYS_USED, STALE_COUNT = range(4)
 
 
-Vector = tuple[float, float, float]
+Cell = tuple[int, int, int]
+Sight = tuple[float, float, float, float]  # the unit vector towards the sensor, and its distance
 
 
 class Octrees(NamedTuple):
@@ -54,8 +60,15 @@ class Octrees(NamedTuple):
 
 
 @inner_kernel
-def cell_key(x: float, y: float, z: float, size: float) -> int:
-    i, j, k = int(np.floor(x / size)), int(np.floor(y / size)), int(np.floor(z / size))
+def grid_cell(x: float, y: float, z: float, size: float) -> Cell:
+    scale = 1 / size
+    return int(np.floor(x * scale)), int(np.floor(y * scale)), int(np.floor(z * scale))
+
+
+@inner_kernel
+def cell_key(cell: Cell, shift: int) -> int:
+    """Of the cell that is `shift` times doubled in size and holds this one."""
+    i, j, k = cell[0] >> shift, cell[1] >> shift, cell[2] >> shift
     return ((i & 0x1FFFFF) << 42) | ((j & 0x1FFFFF) << 21) | (k & 0x1FFFFF)
 
 
@@ -70,49 +83,48 @@ def find_slot(keys: Array, key: int) -> int:
 
 
 @inner_kernel
-def octant(nodes: Array, index: int, x: float, y: float, z: float) -> int:
-    centre = nodes[index].centre
-    return int(x >= centre[0]) + 2 * int(y >= centre[1]) + 4 * int(z >= centre[2])
+def octant(leaf: Cell, level: int) -> int:
+    """Which child of the voxel at this level holds the leaf."""
+    shift = max(LEVELS - 2 - level, 0)
+    return (leaf[0] >> shift & 1) | (leaf[1] >> shift & 1) << 1 | (leaf[2] >> shift & 1) << 2
 
 
 @inner_kernel
-def point_variance(nodes: Array, index: int, noise_m: float) -> float:
-    """Of a point's distance from the Gaussian's plane: floored at the noise, and larger where few points define it."""
-    return max(nodes[index].variance, noise_m * noise_m) * (1 + 8 / nodes[index].count)
-
-
-@inner_kernel
-def gaussian_in(nodes: Array, index: int, x: float, y: float, z: float, noise_m: float) -> int:
-    """The first plane on the way down from this node, or else the sharpest Gaussian."""
+def gaussian_in(nodes: Array, index: int, leaf: Cell) -> int:
+    """The first plane on the way down from this root, or else the sharpest Gaussian."""
     best, least = NO_NODE, np.inf
-    while index != NO_NODE:
-        if nodes[index].kind == PLANE:
+    for level in range(LEVELS):
+        if index == NO_NODE:
+            break
+        node = nodes[index]
+        if node.kind == PLANE:
             return index
-        if nodes[index].kind != SHAPELESS and point_variance(nodes, index, noise_m) < least:
-            best, least = index, point_variance(nodes, index, noise_m)
-        index = nodes[index].children[octant(nodes, index, x, y, z)]
+        if node.kind != SHAPELESS and node.point_variance < least:
+            best, least = index, node.point_variance
+        index = node.children[octant(leaf, level)]
     return best
 
 
 @inner_kernel
-def towards_sensor(points: Array, viewpoints: Array, i: int) -> Vector:
+def towards_sensor(points: Array, viewpoints: Array, i: int) -> Sight:
     """There is one viewpoint for all points, one for each, or none, which makes every surface two-sided."""
     if len(viewpoints) == 0:
-        return 0.0, 0.0, 0.0
+        return 0.0, 0.0, 0.0, 0.0
     k = min(i, len(viewpoints) - 1)
     x, y, z = viewpoints[k, 0] - points[i, 0], viewpoints[k, 1] - points[i, 1], viewpoints[k, 2] - points[i, 2]
-    scale = 1 / np.sqrt(x * x + y * y + z * z + 1e-12)
-    return x * scale, y * scale, z * scale
+    distance = np.sqrt(x * x + y * y + z * z + 1e-12)
+    scale = 1 / distance
+    return x * scale, y * scale, z * scale, distance
 
 
 @inner_kernel
-def seen_from_behind(nodes: Array, index: int, view: Vector) -> bool:
+def seen_from_behind(nodes: Array, index: int, view: Sight) -> bool:
     normal = nodes[index].normal
     return normal[0] * view[0] + normal[1] * view[1] + normal[2] * view[2] < _BEHIND_COSINE
 
 
 @inner_kernel
-def _count_point(nodes: Array, index: int, x: float, y: float, z: float, view: Vector, sign: float) -> None:
+def _count_point(nodes: Array, index: int, x: float, y: float, z: float, view: Sight, sign: float) -> None:
     node = nodes[index]
     for k in range(3):
         node.facing[k] += sign * view[k]
@@ -130,19 +142,17 @@ def _count_point(nodes: Array, index: int, x: float, y: float, z: float, view: V
 
 
 @inner_kernel
-def _new_node(nodes: Array, counters: Array, x: float, y: float, z: float, level: int, created: int) -> int:
+def _new_node(nodes: Array, counters: Array, leaf: Cell, level: int, created: int) -> int:
     index = counters[FREE_NODE]
     if index == NO_NODE:
         index = counters[NODES_USED]
         counters[NODES_USED] += 1
     else:
         counters[FREE_NODE] = nodes[index].children[0]
-    node, size = nodes[index], CELL_M / (1 << level)
+    node, shift = nodes[index], LEVELS - 1 - level
     node.count, node.level, node.created, node.kind = 0.0, level, created, SHAPELESS
-    node.centre[0] = (np.floor(x / size) + 0.5) * size
-    node.centre[1] = (np.floor(y / size) + 0.5) * size
-    node.centre[2] = (np.floor(z / size) + 0.5) * size
     for k in range(3):
+        node.centre[k] = ((leaf[k] >> shift) + 0.5) * (LEAF_M * (1 << shift))
         node.sum[k] = node.facing[k] = node.outer[k] = node.outer[3 + k] = 0.0
     for k in range(8):
         node.children[k] = NO_NODE
@@ -150,15 +160,16 @@ def _new_node(nodes: Array, counters: Array, x: float, y: float, z: float, level
 
 
 @kernel
-def insert(trees: Octrees, points: Array, viewpoints: Array, depth: int, created: int, noise_m: float) -> Array:
+def insert(trees: Octrees, points: Array, viewpoints: Array, depth: int, created: int) -> Array:
     """Count each point in the voxels above it, down to a full plane. Returns how many levels took each."""
     keys, roots, nodes, stale, counters = trees
     levels = np.zeros(len(points), np.uint8)
     for i in range(len(points)):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        key, view = cell_key(x, y, z, CELL_M), towards_sensor(points, viewpoints, i)
+        leaf, view = grid_cell(x, y, z, LEAF_M), towards_sensor(points, viewpoints, i)
+        key = cell_key(leaf, LEVELS - 1)
         slot = find_slot(keys, key)
-        front = gaussian_in(nodes, np.int64(roots[slot]), x, y, z, noise_m)
+        front = gaussian_in(nodes, np.int64(roots[slot]), leaf)
         if front != NO_NODE and seen_from_behind(nodes, front, view):
             key, levels[i] = key ^ BACK_KEY, BACK
             slot = find_slot(keys, key)
@@ -166,9 +177,9 @@ def insert(trees: Octrees, points: Array, viewpoints: Array, depth: int, created
             keys[slot] = key
             counters[KEYS_USED] += 1
         index, parent, branch = roots[slot], NO_NODE, 0
-        for level in range(depth):
+        for level in range(min(depth, LEVELS - (view[3] > _LEAF_RANGE_M))):
             if index == NO_NODE:
-                index = _new_node(nodes, counters, x, y, z, level, created)
+                index = _new_node(nodes, counters, leaf, level, created)
                 if level == 0:
                     roots[slot] = index
                 else:
@@ -180,7 +191,7 @@ def insert(trees: Octrees, points: Array, viewpoints: Array, depth: int, created
                 nodes[index].stale, stale[counters[STALE_COUNT]] = 1, index
                 counters[STALE_COUNT] += 1
             levels[i] += 1
-            parent, branch = index, octant(nodes, index, x, y, z)
+            parent, branch = index, octant(leaf, level)
             index = nodes[parent].children[branch]
     return levels
 
@@ -191,14 +202,15 @@ def withdraw(trees: Octrees, points: Array, viewpoints: Array, levels: Array) ->
     keys, roots, nodes, stale, counters = trees
     for i in range(len(points)):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        slot = find_slot(keys, cell_key(x, y, z, CELL_M) ^ (BACK_KEY if levels[i] >= BACK else 0))
+        leaf = grid_cell(x, y, z, LEAF_M)
+        slot = find_slot(keys, cell_key(leaf, LEVELS - 1) ^ (BACK_KEY if levels[i] >= BACK else 0))
         index, parent, branch, view = roots[slot], NO_NODE, 0, towards_sensor(points, viewpoints, i)
         for level in range(levels[i] % BACK):
             _count_point(nodes, index, x, y, z, view, -1.0)
             if not nodes[index].stale:
                 nodes[index].stale, stale[counters[STALE_COUNT]] = 1, index
                 counters[STALE_COUNT] += 1
-            below = octant(nodes, index, x, y, z)
+            below = octant(leaf, level)
             child = nodes[index].children[below]
             if nodes[index].count == 0:
                 if level == 0:

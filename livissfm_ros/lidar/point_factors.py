@@ -7,13 +7,14 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import CHUNKS, inner_kernel, parallel_kernel, prange
 from livissfm_ros.lidar.lookup import offset_from_mean
-from livissfm_ros.lidar.octree import point_variance
 from livissfm_ros.lidar.voxel_map import VoxelMap
 
 # The Welsch loss is 1 - exp(-r^2 / (WELSCH * variance)). The paper's 1 would discard half of a clean wall's points.
 WELSCH = 9.0
 # Columns of the sums that `_accumulate` returns per slice.
-_HESSIAN, _GRADIENT, _TILT, _FOUND, _CLOSE, _COST, _WIDTH = 0, 36, 42, 52, 53, 54, 55
+_HESSIAN, _FIRM, _GRADIENT, _MOMENTS, _FOUND, _CLOSE, _COST, _WIDTH = 0, 36, 72, 78, 88, 89, 90, 91
+_SYMMETRIC = np.minimum.outer(range(6), range(6)) * 6 + np.maximum.outer(range(6), range(6))
+_LEAST_TILT = 1e-4  # variance of a normal, however many points it has
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class PointFactors:
     hessians: Array  # (slices, 6, 6), for a step of the slice's pose
     gradients: Array
     error: float
-    tilt_moments: Array  # 4x4 moments of the points about the sensor, weighted by how unsure their normals are
+    firmness: Array  # 6x6, like a Hessian in which each point counts by how sure its normal is
+    moments: Array  # 4x4, of the points about the sensor
     found: float  # share of the points that have a Gaussian
     fit: float  # share of the points that lie on a thin one
 
@@ -33,12 +35,18 @@ def point_factors(
     found = voxels.associate(points, positions[len(positions) // 2], 2 * blur_m if blur_m > 2 * voxels.noise_m else 0.0)
     positions = np.array(positions, float)
     sums = _accumulate(voxels.refit(), found, points, weights, slices, positions, voxels.noise_m, blur_m).sum(0)
-    upper, total = sums[:, :_GRADIENT].reshape(-1, 6, 6), sums.sum(0)
-    hessians = upper + np.triu(upper, 1).transpose(0, 2, 1)
-    tilt = total[_TILT:_FOUND][[0, 1, 2, 3, 1, 4, 5, 6, 2, 5, 7, 8, 3, 6, 8, 9]].reshape(4, 4)
+    total = sums.sum(0)
+    hessians, firmness = sums[:, _HESSIAN + _SYMMETRIC], total[_FIRM + _SYMMETRIC]
+    moments = total[_MOMENTS:_FOUND][[0, 1, 2, 3, 1, 4, 5, 6, 2, 5, 7, 8, 3, 6, 8, 9]].reshape(4, 4)
     count = max(len(points), 1)
     return PointFactors(
-        hessians, sums[:, _GRADIENT:_TILT], total[_COST], tilt, total[_FOUND] / count, total[_CLOSE] / count
+        hessians,
+        sums[:, _GRADIENT:_MOMENTS],
+        total[_COST],
+        firmness,
+        moments,
+        total[_FOUND] / count,
+        total[_CLOSE] / count,
     )
 
 
@@ -56,25 +64,26 @@ def _add_points(
     chunk: int,
 ) -> None:
     for i in range(chunk * len(points) // CHUNKS, (chunk + 1) * len(points) // CHUNKS):
-        index, s = found[i], slices[i]
+        index, s = found[i], np.uint64(slices[i])
         if index < 0:
             continue
         normal = nodes[index].normal
         nx, ny, nz = np.float64(normal[0]), np.float64(normal[1]), np.float64(normal[2])
         x, y, z = offset_from_mean(nodes, index, points[i, 0], points[i, 1], points[i, 2])
         residual = nx * x + ny * y + nz * z
-        variance = point_variance(nodes, index, noise_m) + blur_m * blur_m
+        variance = nodes[index].point_variance + blur_m * blur_m
         closeness = np.exp(-residual * residual / (WELSCH * variance))
-        weight = weights[i] * closeness / variance
+        weight, sureness = weights[i] * closeness / variance, closeness / (nodes[index].tilt + _LEAST_TILT)
         x, y, z = points[i, 0] - positions[s, 0], points[i, 1] - positions[s, 1], points[i, 2] - positions[s, 2]
         row = (y * nz - z * ny, z * nx - x * nz, x * ny - y * nx, nx, ny, nz)
         for a in range(6):
             sums[s, _GRADIENT + a] += weight * row[a] * residual
             for b in range(a, 6):
                 sums[s, _HESSIAN + 6 * a + b] += weight * row[a] * row[b]
+                sums[s, _FIRM + 6 * a + b] += sureness * row[a] * row[b]
         moments = (x * x, x * y, x * z, x, y * y, y * z, y, z * z, z, 1.0)
         for a in range(10):
-            sums[s, _TILT + a] += weight * nodes[index].tilt * moments[a]
+            sums[s, _MOMENTS + a] += closeness * moments[a]
         sums[s, _FOUND] += 1
         sums[s, _CLOSE] += abs(residual) < 2.5 * noise_m + blur_m
         sums[s, _COST] += weights[i] * (1 - closeness) * WELSCH / 2

@@ -10,7 +10,7 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.kernels import kernel
-from livissfm_ros.lidar.octree import NO_KEY, cell_key, find_slot
+from livissfm_ros.lidar.octree import NO_KEY, cell_key, find_slot, grid_cell
 from livissfm_ros.recording.frames import Scan
 
 _SWEEP_S, _SLICE_S = 0.1, 0.025
@@ -19,11 +19,12 @@ FARTHEST_M = 150.0
 _LEAST_POINTS = 50
 # Some sensors report no intensity at all for asphalt, which must still hold the height.
 _LEAST_WEIGHT = 0.2
+_SPREAD_BITS = (np.arange(1024)[:, None] >> np.arange(10) & 1) @ 8 ** np.arange(10)
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """About 0.1 s of a scan. Its points are shuffled, so that the first few are a fair sample."""
+    """About 0.1 s of a scan. Its points are in spatial order."""
 
     stamp_ns: int  # the scan's
     part: int
@@ -32,10 +33,7 @@ class Sweep:
     offsets_s: Array | None
     range_m: float  # the median distance of the scene
     near_m: float  # nearer points were left out
-
-    @cached_property
-    def span_s(self) -> tuple[float, float]:
-        return (0.0, 0.0) if self.offsets_s is None else (float(self.offsets_s.min()), float(self.offsets_s.max()))
+    span_s: tuple[float, float] = (0.0, 0.0)  # of the offsets; a sample keeps the whole sweep's
 
     @cached_property
     def slices(self) -> tuple[Array, Array]:
@@ -51,15 +49,16 @@ class Sweep:
     def slice_times(self, trajectory: Trajectory) -> Array:
         return trajectory.seconds(self.stamp_ns) + self.slices[1]
 
-    def placed(self, trajectory: Trajectory, count: int | None = None) -> Array:
-        offsets_s = None if self.offsets_s is None else self.offsets_s[:count]
-        return trajectory.place(self.stamp_ns, self.points[:count], offsets_s)
+    def placed(self, trajectory: Trajectory) -> Array:
+        return trajectory.place(self.stamp_ns, self.points, self.offsets_s)
 
     def sample(self, count: int) -> Sweep:
-        offsets_s = None if self.offsets_s is None else self.offsets_s[:count].copy()
-        return replace(
-            self, points=self.points[:count].copy(), weights=self.weights[:count].copy(), offsets_s=offsets_s
-        )
+        """At most this many points, evenly spread."""
+        if count >= len(self.points):
+            return self
+        rows = np.arange(count) * len(self.points) // count
+        offsets_s = None if self.offsets_s is None else self.offsets_s[rows]
+        return replace(self, points=np.take(self.points, rows, axis=0), weights=self.weights[rows], offsets_s=offsets_s)
 
 
 def intensity_scale(scan: Scan) -> float:
@@ -88,14 +87,15 @@ def make_sweeps(scan: Scan, intensity_factor: float, min_range_m: float, max_ran
         parts = [order[part == number] for number in range(count)]
     sweeps = []
     for part in parts:
-        kept = thin(points, part, range_m / 50)[:_POINTS]
+        kept = spatial_order(points, thin(points, part, range_m / 50)[:_POINTS])
         if len(kept) >= _LEAST_POINTS:
             weights = np.ones(len(kept), np.float32)
             if scan.intensity is not None and scan.intensity.any():
                 brightness = np.float32(intensity_factor) * scan.intensity[kept].astype(np.float32)
                 weights = np.maximum(1 - np.exp(-(brightness**2) / 100), np.float32(_LEAST_WEIGHT))
             kept_s = None if offsets_s is None else offsets_s[kept].astype(np.float32)
-            sweeps.append(Sweep(scan.stamp_ns, len(sweeps), points[kept], weights, kept_s, range_m, near_m))
+            span_s = (0.0, 0.0) if kept_s is None else (float(kept_s.min()), float(kept_s.max()))
+            sweeps.append(Sweep(scan.stamp_ns, len(sweeps), points[kept], weights, kept_s, range_m, near_m, span_s))
     return sweeps
 
 
@@ -110,7 +110,14 @@ def _first_in_cell(points: Array, order: Array, cell_m: float, keys: Array) -> A
     first = np.zeros(len(order), np.bool_)
     for i in range(len(order)):
         point = points[order[i]]
-        key = cell_key(np.float64(point[0]), np.float64(point[1]), np.float64(point[2]), cell_m)
+        key = cell_key(grid_cell(np.float64(point[0]), np.float64(point[1]), np.float64(point[2]), cell_m), 0)
         slot = find_slot(keys, key)
         first[i], keys[slot] = keys[slot] == NO_KEY, key
     return first
+
+
+def spatial_order(points: Array, rows: Array) -> Array:
+    """The rows along a Z-order curve. Neighbours then share voxels, which more than halves the time of a look-up."""
+    cells = (np.take(points, rows, axis=0) * np.float32(2) + np.float32(512)).astype(np.int64)
+    codes = _SPREAD_BITS[np.clip(cells, 0, 1023)] @ np.array([4, 2, 1])
+    return rows[np.sort(codes << 24 | np.arange(len(rows))) & 0xFFFFFF]

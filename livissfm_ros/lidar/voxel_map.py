@@ -7,7 +7,7 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.lidar import lookup, octree
 from livissfm_ros.lidar.gaussians import fit_gaussians
-from livissfm_ros.lidar.octree import CELL_M, NO_KEY, NO_NODE, NODE, PLANE, Octrees
+from livissfm_ros.lidar.octree import CELL_M, LEVELS, NO_KEY, NO_NODE, NODE, PLANE, Octrees
 
 _SYMMETRIC = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 
@@ -22,7 +22,7 @@ class Planes:
 
 
 class VoxelMap:
-    def __init__(self, noise_m: float = 0.02, depth: int = 4) -> None:
+    def __init__(self, noise_m: float = 0.02, depth: int = LEVELS) -> None:
         self.noise_m, self.depth = noise_m, depth
         self._keys, self._roots = np.full(1, NO_KEY, np.int64), np.full(1, NO_NODE, np.int32)
         self._nodes, self._stale = np.zeros(0, NODE), np.zeros(0, np.int32)
@@ -34,7 +34,7 @@ class VoxelMap:
         `viewpoints` are where the sensor was, for all points or for each. They tell the two faces of a wall apart.
         """
         self._reserve(len(points))
-        return octree.insert(self._trees(), _rows(points), _rows(viewpoints), self.depth, created, self.noise_m)
+        return octree.insert(self._trees(), _rows(points), _rows(viewpoints), self.depth, created)
 
     def remove(self, points: Array, receipt: Array, viewpoints: Array | None = None) -> None:
         """Take out exactly the points of an earlier `add`."""
@@ -49,9 +49,7 @@ class VoxelMap:
 
     def associate(self, points: Array, viewpoints: Array | None = None, reach_m: float = 0.0) -> Array:
         """Each point's node, or -1. With a reach, voxels that far from the point are considered too."""
-        return lookup.associate(
-            self._keys, self._roots, self.refit(), _rows(points), _rows(viewpoints), self.noise_m, reach_m
-        )
+        return lookup.associate(self._keys, self._roots, self.refit(), _rows(points), _rows(viewpoints), reach_m)
 
     def depths(self, start: Array, rays: Array, range_m: float) -> Array:
         """How far unit rays go before they meet a thin surface; NaN if they meet none."""

@@ -10,7 +10,7 @@ from livissfm_ros.geometry.beams import raised
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.mapping.adjustment.bundle import adjust
-from livissfm_ros.mapping.adjustment.calibration import Belief
+from livissfm_ros.mapping.adjustment.calibration import Belief, sway_rad
 from livissfm_ros.mapping.adjustment.landmarks import LandmarkProblem
 from livissfm_ros.mapping.adjustment.planes import PlaneProblem, plane_problem
 from livissfm_ros.mapping.assembly import Assembly
@@ -18,7 +18,7 @@ from livissfm_ros.recording.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
 
 # Budgets that keep memory level however long the recording is, and the least that a frame is given.
-_POINTS, _SWEEP_POINTS = 5_000_000, (400, 6000)
+_POINTS, _SWEEP_POINTS = 4_000_000, (400, 6000)
 _OBSERVATIONS = 600_000
 _WORST_SIGMAS = 4.0
 _LEAST_INLIERS = 10
@@ -40,7 +40,7 @@ def adjust_piece(
     """One round: update the voxels to the poses, then adjust. With `believed`, the calibration is refined too."""
     trajectory, blur_m = piece.trajectory, blur * piece.noise_m
     sweeps = [replace(sweep, points=raised(sweep.points, rig.elevation_offset_rad)) for sweep in sweeps]
-    voxels = VoxelMap(piece.noise_m, 4 if np.median(piece.sweeps["range_m"]) < 10 else 3)
+    voxels = VoxelMap(piece.noise_m)
     viewpoints = trajectory.at(piece.sweeps["time"])[:, :3, 3]
     for number, sweep in enumerate(sweeps):
         voxels.add(sweep.placed(trajectory), viewpoints[number], number)
@@ -60,9 +60,12 @@ def adjust_piece(
         landmarks.attach(voxels, trajectory, blur_m)
     if believed:
         seeing = np.bincount(piece.observations["image"], minlength=len(piece.images)) >= _LEAST_INLIERS
-        belief = Belief(believed, np.bincount(piece.images["camera"], seeing, len(rig.cameras)), len(sweeps))
+        belief = Belief(
+            believed, np.bincount(piece.images["camera"], seeing, len(rig.cameras)), len(sweeps), sway_rad(trajectory)
+        )
     voxels = created = None  # type: ignore[assignment]  # the solver needs the memory
-    return adjust(trajectory, 1, planes, landmarks, rig, 2, belief) if planes or landmarks else rig
+    held = 1 if settings.adjustment == "joint" else len(trajectory)
+    return adjust(trajectory, held, planes, landmarks, rig, 2, belief) if planes or landmarks else rig
 
 
 def time_weight(age: Array, kind: str) -> Array:

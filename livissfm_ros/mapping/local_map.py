@@ -66,7 +66,7 @@ class LocalMap:
 
     def measure_noise(self) -> None:
         """The thickness of the thinner well-filled voxels under the newest sweep."""
-        found = self.voxels.associate(self.window[-1].points[:500], self.window[-1].pose[:3, 3])
+        found = self.voxels.associate(self.window[-1].points[::16], self.window[-1].pose[:3, 3])
         nodes = self.voxels.refit()[found[found >= 0]]
         variances = nodes["variance"][(nodes["count"] >= 20) & (nodes["kind"] != SHAPELESS)]
         if len(variances) >= 30:

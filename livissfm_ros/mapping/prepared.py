@@ -15,7 +15,7 @@ from livissfm_ros.recording.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
 from livissfm_ros.vision.features import FEATURE, Decoded, decode_grey, find_features
 
-_HEADER = 4  # numbers before a sweep's own in a file: its length, whether it has times, and its two ranges
+_HEADER = 5  # numbers before a sweep's own in a file: its length, its two ranges and its span
 
 
 class PreparedFrames:
@@ -39,10 +39,10 @@ class PreparedFrames:
         numbers = np.frombuffer(content, np.float32).copy()
         sweeps: list[Sweep] = []
         while len(numbers):
-            count, timed, range_m, near_m = numbers[:_HEADER].tolist()
+            count, range_m, near_m, first, last = numbers[:_HEADER].tolist()
             points, weights, offsets_s, numbers = np.split(numbers[_HEADER:], int(count) * np.array([3, 4, 5]))
-            times = offsets_s if timed else None
-            sweeps.append(Sweep(int(stamp_ns), len(sweeps), points.reshape(-1, 3), weights, times, range_m, near_m))
+            rest = offsets_s if last > first else None, range_m, near_m, (first, last)
+            sweeps.append(Sweep(int(stamp_ns), len(sweeps), points.reshape(-1, 3), weights, *rest))
         return sweeps
 
     def features(self, camera: int, stamp_ns: int) -> Array | None:
@@ -68,7 +68,7 @@ class PreparedFrames:
         limits = self._settings.min_range_m, self._settings.max_range_m
         parts = []
         for sweep in make_sweeps(self._store.scan(stamp_ns), self.intensity_factor, *limits):
-            header = np.array([len(sweep.points), sweep.offsets_s is not None, sweep.range_m, sweep.near_m])
+            header = np.array([len(sweep.points), sweep.range_m, sweep.near_m, *sweep.span_s])
             offsets_s = np.zeros(len(sweep.points)) if sweep.offsets_s is None else sweep.offsets_s
             parts += [part.astype(np.float32).tobytes() for part in (header, sweep.points, sweep.weights, offsets_s)]
         return b"".join(parts)

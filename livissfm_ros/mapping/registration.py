@@ -16,7 +16,7 @@ from livissfm_ros.mapping.adjustment.priors import PosePriors, held_knots, motio
 from livissfm_ros.mapping.adjustment.solver import solve_banded
 
 _COARSE_POINTS, _FINE_POINTS = 1000, 4000
-_ANNEALING, _STEPS_PER_LEVEL = 0.4, 5
+_ANNEALING, _STEPS_PER_LEVEL, _SETTLED = 0.35, 5, 0.25
 
 
 @dataclass(frozen=True)
@@ -50,19 +50,20 @@ class Registrar:
 
     def register(self, start: Trajectory, blur_m: float, finest_blur_m: float = 0.0) -> Registration:
         """Anneal the loss from a width of `blur_m` down to the sensor's noise, or to `finest_blur_m`."""
-        trajectory, sweep, noise_m = start.copy(), self.sweep, self.voxels.noise_m
-        times = sweep.slice_times(trajectory)
+        trajectory, noise_m, coarse = start.copy(), self.voxels.noise_m, self.sweep.sample(_COARSE_POINTS)
         while True:
-            count = _COARSE_POINTS if blur_m else _FINE_POINTS
+            sweep = coarse if blur_m else self.sweep.sample(_FINE_POINTS)
+            times, degeneracy = sweep.slice_times(trajectory), None
             for _ in range(_STEPS_PER_LEVEL):
                 poses, blocks, jacobians = trajectory.linearise(times)
-                points, weights, slices = sweep.placed(trajectory, count), sweep.weights, sweep.slices[0]
+                points, weights, slices = sweep.placed(trajectory), sweep.weights, sweep.slices[0]
                 factors = point_factors(self.voxels, points, weights, slices, poses[:, :3, 3], blur_m)
                 # A blurred loss also blurs the few points that hold a weak direction, so it cannot declare one open.
-                if self.expect_open or not blur_m:
-                    jacobians = find_degeneracy(factors).projector @ jacobians
+                if degeneracy is None and (self.expect_open or not blur_m):
+                    degeneracy = find_degeneracy(factors)
+                jacobians = degeneracy.projector @ jacobians if degeneracy else jacobians
                 steps = self._step(trajectory, [Factors(Links(blocks, jacobians), factors.hessians, factors.gradients)])
-                if np.abs(steps * np.repeat([sweep.range_m, 1], 3)).max() < 0.15 * max(blur_m, noise_m):
+                if np.abs(steps * np.repeat([sweep.range_m, 1], 3)).max() < _SETTLED * max(blur_m, noise_m):
                     break
             if blur_m <= finest_blur_m:
                 return Registration(trajectory, factors, find_degeneracy(factors))

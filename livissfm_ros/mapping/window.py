@@ -34,7 +34,14 @@ def adjust_window(stretch: Stretch, local: LocalMap, rig: Rig, with_scans: bool,
     if planes:
         planes.anchor(local.voxels)
     if planes or landmarks:
-        adjust(part, first_free - first, planes, landmarks, rig, iterations=2 if starting else 1)
+        adjust(
+            part,
+            first_free - first if with_scans else len(part),
+            planes,
+            landmarks,
+            rig,
+            iterations=2 if starting else 1,
+        )
     local.lay_window(members, trajectory, _OVERLAP if len(members) >= WINDOW else WINDOW)
     local.measure_noise()
     stretch.noise_m = local.voxels.noise_m

@@ -14,7 +14,7 @@ class MappingSettings(Section):
     features: int = Field(1000, ge=50, le=10000, description="Features per image.")
     self_calibration: bool = Field(True, description="Refine each camera's clock offset, extrinsic and intrinsics.")
     adjustment: Literal["joint", "visual"] = Field(
-        "joint", description="What bundle adjustment uses: scans and images, or images alone."
+        "joint", description="What bundle adjustment moves: everything, or only landmarks and calibration."
     )
     time_weight: Literal["as_described", "as_printed", "off"] = Field(
         "as_described", description="How a voxel's age weighs a scan's residuals in the final adjustment."

@@ -10,7 +10,8 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import COEFFICIENTS, Camera
-from livissfm_ros.geometry.poses import apply_step, step_between
+from livissfm_ros.geometry.poses import apply_step, invert, rotation_vector, step_between
+from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.adjustment.factors import Factors, direct_links
 from livissfm_ros.recording.rig import Rig
 
@@ -18,7 +19,10 @@ LENS_UNKNOWNS = 5  # log focal length, centre in focal lengths, and two coeffici
 _COEFFICIENTS = {"pinhole": (0, 1), "equidistant": (0, 1), "unified": (1, 2), "double_sphere": (0, 1)}
 # The prior of a single image. It is repeated for each: what a recording does not reveal in any one moment, it only
 # seems to reveal by repeating the same small errors.
-_SIGMAS = np.array([[0.1, 0.1, 0.1, 0.1, 0.1, 0.1], [0.2, 0.01, 0.01, 0.01, 0.01, 0.003]])
+_SIGMAS = np.array([[0.5, 0.5, 0.5, 0.5, 0.5, 0.5], [1.0, 0.03, 0.03, 0.03, 0.03, 0.01]])
+# Those hold for a rig that turns about two axes. A car turns about one, and gets these shares of them.
+_STIFFEST = np.array([[0.1, 0.1, 0.1, 0.04, 0.04, 0.04], [0.05, 0.1, 0.1, 0.1, 0.1, 0.1]])
+_FULL_SWAY_RAD = 0.1
 _ELEVATION_SIGMA_RAD = 0.005
 
 
@@ -29,6 +33,14 @@ class Belief:
     rig: Rig
     images_per_camera: Array
     sweeps: int
+    sway_rad: float
+
+
+def sway_rad(trajectory: Trajectory) -> float:
+    """How far the rig turns in 0.7 s about its second most used axis."""
+    poses, earlier = trajectory.knot_poses(), trajectory.at(trajectory.times - 0.7)
+    turns = rotation_vector(invert(earlier) @ poses)
+    return float(np.sqrt(max(np.linalg.eigvalsh(turns.T @ turns / len(turns))[1], 0.0)))
 
 
 def stepped_lens(lens: Camera, step: Array) -> Camera:
@@ -61,7 +73,8 @@ def calibration_prior(rig: Rig, belief: Belief, first_block: int) -> Factors:
         error[1, 0], error[1, 1] = camera.clock_offset_s - start.clock_offset_s, np.log(lens.fx / first.fx)
         error[1, 2:4] = (lens.cx - first.cx) / first.fx, (lens.cy - first.cy) / first.fy
         error[1, 4:] = (lens.packed - first.packed)[6:][list(_COEFFICIENTS[lens.model])]
-    weights = (np.maximum(belief.images_per_camera, 30)[:, None, None] / _SIGMAS**2).reshape(-1, 6)
+    sigmas = _SIGMAS * np.clip((belief.sway_rad / _FULL_SWAY_RAD) ** 2, _STIFFEST, 1.0)
+    weights = (np.maximum(belief.images_per_camera, 30)[:, None, None] / sigmas**2).reshape(-1, 6)
     weights = np.r_[weights, np.full((1, 6), belief.sweeps / _ELEVATION_SIGMA_RAD**2)]
     errors = np.r_[errors.reshape(-1, 6), [[rig.elevation_offset_rad, 0, 0, 0, 0, 0]]]
     links = direct_links(first_block + np.arange(len(errors)))

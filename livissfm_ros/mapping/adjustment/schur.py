@@ -11,7 +11,8 @@ def whiten(hessians: Array, gradients: Array, starts: Array, couplings: Array) -
     """Factor each element's Hessian as L L', in place, and divide its gradient and couplings by L."""
     for e in range(len(hessians)):
         h, g = hessians[e], gradients[e]
-        damping = 1e-6 * (h[0, 0] + h[1, 1] + h[2, 2]) + 1e-6
+        # Damping ties an element to the world, so any more than this would stiffen a long trajectory.
+        damping = 1e-11 * (h[0, 0] + h[1, 1] + h[2, 2]) + 1e-4
         h[0, 0] = np.sqrt(h[0, 0] + damping)
         h[1, 0], h[2, 0] = h[1, 0] / h[0, 0], h[2, 0] / h[0, 0]
         h[1, 1] = np.sqrt(h[1, 1] + damping - h[1, 0] ** 2)
@@ -80,36 +81,48 @@ def add_blocks(matrix: Array, rows: Array, columns: Array, blocks: Array) -> Non
                 matrix[6 * rows[s] + a, 6 * columns[s] + b] += blocks[s, a, b]
 
 
+@parallel_kernel
+def sum_elements(size: int, firsts: Array, composed: Array, starts: Array, samples: Array, couplings: Array) -> Array:
+    """What the whitened elements take from the lower triangle of the coarse Hessian, in two parts."""
+    halves = np.zeros((2, size, size))
+    for half in prange(2):
+        _add_elements(halves[half], np.int64(half), firsts, composed, starts, samples, couplings)
+    return halves
+
+
 @kernel
-def subtract_elements(
-    matrix: Array, firsts: Array, composed: Array, starts: Array, samples: Array, couplings: Array
+def _add_elements(
+    matrix: Array, half: int, firsts: Array, composed: Array, starts: Array, samples: Array, couplings: Array
 ) -> None:
-    """Subtract the whitened elements from the lower triangle of the coarse Hessian."""
-    sums, seen = np.zeros((3, len(matrix))), np.full(len(matrix) // 6, -1)
-    touched = np.zeros(len(matrix) // 6, np.int64)
-    for e in range(len(starts) - 1):
+    xs, ys, zs = np.zeros(len(matrix)), np.zeros(len(matrix)), np.zeros(len(matrix))
+    seen, touched = np.full(len(matrix) // 6, -1), np.zeros(len(matrix) // 6, np.int64)
+    for e in range(half, len(starts) - 1, 2):
         count = 0
         for m in range(starts[e], starts[e + 1]):
-            s = samples[m]
+            s, c = samples[m], couplings[m]
             for node in range(firsts[s], firsts[s] + 3):
+                offset, link = 6 * (node - firsts[s]), composed[s]
+                if offset and link[0, offset] == 0 and link[5, offset + 5] == 0:
+                    continue
                 if seen[node] != e:
                     seen[node], touched[count] = e, node
                     count += 1
-            for a in range(6):
-                x, y, z = couplings[m, a, 0], couplings[m, a, 1], couplings[m, a, 2]
-                for b in range(18):
-                    column, factor = np.uint64(6 * firsts[s] + b), composed[s, a, b]
-                    sums[0, column] += factor * x
-                    sums[1, column] += factor * y
-                    sums[2, column] += factor * z
+                for b in range(6):
+                    x = y = z = 0.0
+                    for a in range(6):
+                        factor = link[a, np.uint64(offset + b)]
+                        x, y, z = x + factor * c[a, 0], y + factor * c[a, 1], z + factor * c[a, 2]
+                    column = np.uint64(6 * node + b)
+                    xs[column], ys[column], zs[column] = xs[column] + x, ys[column] + y, zs[column] + z
         for i in range(count):
-            for row in range(6 * touched[i], 6 * touched[i] + 6):
-                x, y, z = sums[0, row], sums[1, row], sums[2, row]
-                for j in range(count):
-                    if touched[j] <= touched[i]:
+            for j in range(count):
+                if touched[j] <= touched[i]:
+                    for a in range(6):
+                        row = np.uint64(6 * touched[i] + a)
+                        x, y, z = xs[row], ys[row], zs[row]
                         for b in range(6):
                             column = np.uint64(6 * touched[j] + b)
-                            matrix[row, column] -= x * sums[0, column] + y * sums[1, column] + z * sums[2, column]
+                            matrix[row, column] += x * xs[column] + y * ys[column] + z * zs[column]
         for i in range(count):
-            for row in range(6 * touched[i], 6 * touched[i] + 6):
-                sums[0, row] = sums[1, row] = sums[2, row] = 0.0
+            for a in range(6 * touched[i], 6 * touched[i] + 6):
+                xs[a] = ys[a] = zs[a] = 0.0

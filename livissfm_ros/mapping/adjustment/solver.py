@@ -6,9 +6,10 @@ complement for slow bends of the trajectory, which carries drift from end to end
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, cho_solve_banded, cholesky_banded
+from scipy.linalg import LinAlgError, cho_factor, cho_solve, cho_solve_banded, cholesky_banded
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import skew
@@ -43,7 +44,7 @@ def _banded_system(factors: Sequence[Factors], blocks: int) -> tuple[Callable[[A
     band, gradient = np.zeros((BAND, 6 * blocks)), np.zeros((blocks, 6))
     for family in factors:
         family.add_to(band, gradient)
-    band[0] += 1e-9 * band[0] + 1e-6
+    band[0] += 1e-12 * band[0] + 1e-6
     root = cholesky_banded(band, lower=True, check_finite=False)
     return lambda values: cho_solve_banded((root, True), values.ravel(), check_finite=False).reshape(-1, 6), gradient
 
@@ -88,12 +89,15 @@ def _coarse_system(factors: Sequence[Factors], coarse: Links) -> Callable[[Array
             blocks = links[first].transpose(0, 2, 1) @ family.pair_hessians @ links[second]
             schur.add_blocks(matrix, firsts[first], firsts[second], blocks)
             schur.add_blocks(matrix, firsts[second], firsts[first], blocks.transpose(0, 2, 1).copy())
-    # Couplings are single precision, so the complement can miss being positive by that much.
-    matrix[np.diag_indices(size)] += 3e-7 * matrix.diagonal() + 1e-3
+    diagonal = matrix.diagonal().copy()
     for family, (firsts, links) in zip(factors, composed, strict=True):
         if elements := family.elements:
-            schur.subtract_elements(matrix, firsts, links, *elements[2:])
-    root = cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
+            matrix -= schur.sum_elements(size, firsts, links, *elements[2:]).sum(0)
+    # Couplings are single precision, so the complement can narrowly miss being positive.
+    for margin in (1e-9, 1e-7, 1e-5, 1.0):
+        with suppress(LinAlgError):
+            root = cho_factor(matrix + np.diag(margin * diagonal + 1e-3), lower=True, check_finite=False)
+            break
 
     def solve(values: Array) -> Array:
         totals = np.zeros((size // 6, 6))

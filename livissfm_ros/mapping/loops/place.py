@@ -12,7 +12,7 @@ import numpy as np
 from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, transform
-from livissfm_ros.lidar.sweep import Sweep, thin
+from livissfm_ros.lidar.sweep import Sweep, spatial_order, thin
 from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.mapping.loops.plan_view import level_rotation
 from livissfm_ros.mapping.stretch import Stretch
@@ -24,7 +24,7 @@ WORDS = _WORD_TABLES << _WORD_BITS
 
 @dataclass(frozen=True)
 class Place:
-    points: Array  # shuffled
+    points: Array  # the first are a fair sample
     origins: Array  # where the LiDAR was for each
     normals: Array  # of the first points; zero where they lie on no surface
     level: Array  # rotation that makes the ground horizontal
@@ -40,9 +40,10 @@ class Place:
         place_from_odom = invert(trajectory.at(time))
         range_m = float(np.median([sweep.range_m for sweep in sweeps]))
         poses = place_from_odom @ trajectory.at_stamps(np.array([sweep.stamp_ns for sweep in sweeps]))
-        parts = [sweep.placed(trajectory, 2 * _POINTS // len(sweeps)) for sweep in sweeps]
+        parts = [sweep.sample(2 * _POINTS // len(sweeps)).placed(trajectory) for sweep in sweeps]
         points = transform(place_from_odom, np.concatenate(parts)).astype(np.float32)
         kept = thin(points, np.random.default_rng(0).permutation(len(points)), range_m / 50)[:_POINTS]
+        kept = np.r_[spatial_order(points, kept[:_SAMPLE]), spatial_order(points, kept[_SAMPLE:])]
         origins = np.repeat(poses[:, :3, 3].astype(np.float32), list(map(len, parts)), axis=0)
         points, origins = np.take(points, kept, axis=0), np.take(origins, kept, axis=0)
         voxels = _voxels(points, origins, stretch.noise_m)
