@@ -35,7 +35,7 @@ class MappingNode:
         self._figures: dict[str, Any] = {"scans": 0, "scans_expected": 0, "scans_registered": 0, "images": 0}
         self._staying = not link or parameters.arguments["keep_showing"] is True
         self._interrupted = self._written = False
-        topics = resolve_topics(node, settings.input)
+        topics = settings.input if link else resolve_topics(node, settings.input)
         calibration = read_calibration(parameters.paths("calib") if topics.use_cameras else [])
         out = next(iter(parameters.paths("out")), _new_folder(node))
         self._job = Job(out, settings, self._progress, self._say)

@@ -121,7 +121,9 @@ class PreviewVoxels:
             ranges_m = np.linalg.norm(scan.points, axis=1)
             rows = sample(np.flatnonzero((ranges_m >= result.min_range_m) & (ranges_m <= result.max_range_m)))
             offsets_s = None if scan.offsets_s is None else scan.offsets_s[rows]
-            self._voxels.add(result.pieces[0].trajectory.place(stamp_ns, scan.points[rows], offsets_s))
+            trajectory = result.pieces[0].trajectory
+            viewpoint = trajectory.at_stamps(stamp_ns)[:3, 3]
+            self._voxels.add(trajectory.place(stamp_ns, scan.points[rows], offsets_s), viewpoint)
             self._added.add(stamp_ns)
             if time.monotonic() > deadline_s:
                 break

@@ -8,9 +8,12 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.validate_topic_name import validate_topic_name
 
+from livissfm_ros.errors import InputError
 from livissfm_ros.recording.messages import kind_of
 from livissfm_ros.recording.observations import is_static_topic
 from livissfm_ros.recording.sources.source import Message
@@ -28,8 +31,16 @@ def resolve_topics(node: Node, settings: InputSettings) -> InputSettings:
     """Topic names in the settings follow the node's namespace and remappings. So does the name `points`."""
     remapped = node.resolve_topic_name("points") != node.resolve_topic_name("points", only_expand=True)
     lidar = settings.lidar_topic or "points" * remapped
-    images = tuple(map(node.resolve_topic_name, settings.image_topics))
-    return settings.model_copy(update={"lidar_topic": lidar and node.resolve_topic_name(lidar), "image_topics": images})
+    images = tuple(_resolve(node, topic) for topic in settings.image_topics)
+    return settings.model_copy(update={"lidar_topic": lidar and _resolve(node, lidar), "image_topics": images})
+
+
+def _resolve(node: Node, topic: str) -> str:
+    try:
+        validate_topic_name(topic)
+    except InvalidTopicNameException as error:
+        raise InputError(f"'{topic}' is not a topic name. {error}") from None
+    return node.resolve_topic_name(topic)
 
 
 class Sensors:

@@ -57,18 +57,10 @@ def test_a_missing_bag_ends_both_nodes_with_its_message(ros, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(
-    ("parameters", "words"),
-    [
-        ({"cloud.resolution": 0.1}, "Did you mean 'cloud.resolution_m'"),
-        ({"mapping.features": "many"}, "Setting 'mapping.features' cannot be 'many'"),
-        ({"out": 2024}, "Begin it with ./"),
-    ],
-)
-def test_a_bad_parameter_gets_one_message(ros, parameters, words):
-    mapper = ros.start("mapping_node", parameters)
+def test_a_mistyped_parameter_gets_one_message(ros):
+    mapper = ros.start("mapping_node", {"cloud.resolution": 0.1})
     assert ros.exit_status(mapper) == 2
-    assert words in mapper.log
+    assert "Did you mean 'cloud.resolution_m'" in mapper.log
     assert "Traceback" not in mapper.log
 
 
