@@ -21,7 +21,7 @@ def make_points(xyz: Array, intensity: Array, intensity_scale: float) -> Array:
     """Points that no camera has seen yet: grey by intensity, and never black."""
     points = np.zeros(len(xyz), POINT)
     points["xyz"], points["intensity"] = xyz, intensity
-    points["rgb"] = (56 + 0.6 * np.clip(intensity * intensity_scale, 0, 255)).astype(np.uint8)[:, None]
+    points["rgb"] = (72 + 0.55 * np.clip(intensity * intensity_scale, 0, 255)).astype(np.uint8)[:, None]
     return points
 
 

@@ -1,5 +1,6 @@
 import json
 import shutil
+import subprocess
 import sys
 from dataclasses import replace
 
@@ -119,13 +120,9 @@ def test_colmap_cuts_fisheyes_into_pinhole_views(results, tmp_path, pillar_room)
 
 def test_colmap_of_a_real_drive(shared, tmp_path):
     pycolmap = pytest.importorskip("pycolmap")
-    sys.path.insert(0, str(shared / "data"))
-    try:
-        from make_bags import unpack
-    finally:
-        sys.path.pop(0)
-    unpack(shared / "data" / "kitti_04", tmp_path)
-    livissfm_ros.run(tmp_path / "bag", tmp_path / "out")
+    data = shared / "data"
+    subprocess.run([sys.executable, "-B", data / "make_bags.py", tmp_path, data / "kitti_04"], check=True)
+    livissfm_ros.run(tmp_path / "kitti_04" / "bag", tmp_path / "out")
     model = pycolmap.Reconstruction(export(tmp_path / "out", "colmap", tmp_path / "colmap") / "sparse" / "0")
     model.update_point_3d_errors()
     assert model.compute_mean_reprojection_error() <= 1.0

@@ -94,8 +94,9 @@ def _obstacles(cloud_path: Path, grid: _Grid) -> Array:
         heights = z[inside] - grid.floor.take(cells)
         cells, found = np.unique(cells[(heights > _LOWEST_M) & (heights < _HIGHEST_M)], return_counts=True)
         counts.put(cells, np.minimum(counts.take(cells) + found, 25))
-    # A stray point or two is no obstacle.
-    return (counts > 0) & (cv2.boxFilter(counts, -1, (3, 3), normalize=False) >= 4)
+    # A stray point or two is no obstacle, and a gap in a sparse table top is no way through.
+    solid = (counts > 0) & (cv2.boxFilter(counts, -1, (3, 3), normalize=False) >= 4)
+    return cv2.morphologyEx(solid.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8)) > 0
 
 
 @kernel
