@@ -16,15 +16,11 @@ _SIGNIFICANCE = 3.5
 @dataclass(frozen=True)
 class Degeneracy:
     projector: Array  # 6x6; removes the open directions from a step
-    significance: float  # of the weakest direction
+    open: int  # how many there are
     constraint: float  # share of the translational information in the weakest direction
 
-    @property
-    def open(self) -> bool:
-        return self.significance < _SIGNIFICANCE
 
-
-def find_degeneracy(factors: PointFactors) -> Degeneracy:
+def find_degeneracy(factors: PointFactors, most_open: int = 6) -> Degeneracy:
     hessian, moments = factors.hessians.sum(0), factors.moments
     chance = np.zeros((6, 6))
     chance[:3, :3] = np.trace(moments[:3, :3]) * np.eye(3) - moments[:3, :3]
@@ -34,6 +30,7 @@ def find_degeneracy(factors: PointFactors) -> Degeneracy:
     root = np.linalg.cholesky(chance + 1e-6 * np.eye(6))
     whiten = np.linalg.inv(root)
     ratios, directions = np.linalg.eigh(whiten @ factors.firmness @ whiten.T)
-    held = directions[:, ratios >= _SIGNIFICANCE]
+    count = min(most_open, int(np.count_nonzero(ratios < _SIGNIFICANCE)))
+    held = directions[:, count:]
     shifts = np.linalg.eigvalsh(hessian[3:, 3:])
-    return Degeneracy(whiten.T @ held @ held.T @ root.T, float(ratios[0]), float(shifts[0] / (shifts.sum() + 1e-12)))
+    return Degeneracy(whiten.T @ held @ held.T @ root.T, count, float(shifts[0] / (shifts.sum() + 1e-12)))

@@ -14,6 +14,7 @@ WELSCH = 9.0
 # Columns of the sums that `_accumulate` returns per slice.
 _HESSIAN, _FIRM, _GRADIENT, _MOMENTS, _FOUND, _CLOSE, _COST, _WIDTH = 0, 36, 72, 78, 88, 89, 90, 91
 _SYMMETRIC = np.minimum.outer(range(6), range(6)) * 6 + np.maximum.outer(range(6), range(6))
+_FACET_LEVEL = 2
 _LEAST_TILT = 1e-4  # variance of a normal, however many points it has
 
 
@@ -74,7 +75,11 @@ def _add_points(
         variance = nodes[index].point_variance + blur_m * blur_m
         closeness = np.exp(-residual * residual / (WELSCH * variance))
         weight, sureness = weights[i] * closeness / variance, closeness / (nodes[index].tilt + _LEAST_TILT)
-        x, y, z = points[i, 0] - positions[s, 0], points[i, 1] - positions[s, 1], points[i, 2] - positions[s, 2]
+        # A small voxel may be a facet of a curved wall, whose normal holds only at its mean. Levers taken from the
+        # points themselves would make a round tunnel seem to resist rolling.
+        facet = nodes[index].level >= _FACET_LEVEL
+        x, y, z = points[i, 0] - facet * x, points[i, 1] - facet * y, points[i, 2] - facet * z
+        x, y, z = x - positions[s, 0], y - positions[s, 1], z - positions[s, 2]
         row = (y * nz - z * ny, z * nx - x * nz, x * ny - y * nx, nx, ny, nz)
         for a in range(6):
             sums[s, _GRADIENT + a] += weight * row[a] * residual

@@ -14,7 +14,7 @@ from livissfm_ros.recording.rig import RigCamera
 WIDEST_OFFSET_S = 0.6
 _GRID_S = 0.01
 _LEAST_TURN_ERROR_RAD, _DIRECTION_ERROR_RAD = 3e-4, 0.02
-_SIGNIFICANT = 0.5  # a change must remove at least this share of the disagreement
+_SIGNIFICANT = 0.3  # a change must remove at least this share of the disagreement
 _OFFSET_SIGMA_S, _TURN_SIGMA_RAD = 0.3, 0.1
 _GROSS_RAD = np.radians(15)
 _BODY_FROM_OPTICAL = make_pose(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]]), np.zeros(3))

@@ -26,7 +26,7 @@ def initial_velocity(first: Sweep, second: Sweep, views: Sequence[View], noise_m
     elapsed = max(elapsed, 1e-3)
     seen = _visual_velocity(views, voxels)
     # Both sweeps are skewed alike by the motion, so they are compared as they were taken.
-    registrar = Registrar(replace(second, offsets_s=None, span_s=(0.0, 0.0)), voxels, expect_open=True)
+    registrar = Registrar(replace(second, offsets_s=None, span_s=(0.0, 0.0)), voxels, usually_open=3)
     blur_m = float(np.clip(first.range_m / 15, 0.2, 0.7))
 
     def attempt(step: Array, finest_blur_m: float) -> Registration:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.lidar.sweep import FARTHEST_M, Sweep, intensity_scale
+from livissfm_ros.mapping.adjustment.calibration import cameras_moved, reveals_calibration
 from livissfm_ros.mapping.assembly import Assembly, assemble
 from livissfm_ros.mapping.camera_check import check_camera, moving_times
 from livissfm_ros.mapping.checkpoint import load_state, save_state
@@ -90,7 +91,7 @@ class Mapper:
             with self._stage("loops"):
                 join_pieces(state.atlas, last_chance=True)
                 state.atlas.graph.optimise()
-            state.pieces, state.believed, state.rounds = assemble(state.odometry.stretches, state.atlas), state.rig, 0
+            state.pieces, state.rounds = assemble(state.odometry.stretches, state.atlas), 0
         with self._stage("final adjustment"):
             self._adjust(state, state.pieces)
         self._emit(MapCorrected("final adjustment"))
@@ -98,7 +99,7 @@ class Mapper:
 
     def _new_state(self, rig: Rig) -> State:
         odometry = Odometry(joint=self._settings.adjustment == "joint")
-        return State(rig, odometry, None if rig.cameras else [], [0] * len(rig.cameras))
+        return State(rig, rig, odometry, None if rig.cameras else [], [0] * len(rig.cameras))
 
     def _advance(self, to_the_end: bool = False) -> None:
         while (state := self._state).next_scan < len(self._intake.scans):
@@ -107,6 +108,8 @@ class Mapper:
             self._map_scan(state, self._intake.scans[state.next_scan])
             if state.cameras_in_use is None and state.next_scan % 5 == 0:
                 self._check_cameras(state, last_chance=False)
+            elif state.next_scan == state.next_calibration:
+                self._calibrate_on_the_way(state)
             self._checkpoint()
         if to_the_end:
             state.odometry.end_stretch(state.rig)
@@ -172,7 +175,22 @@ class Mapper:
         self._state.warnings = [warning for check in checks for warning in check.warnings]
         while self._state.next_scan < state.next_scan - 10:
             self._map_scan(self._state, self._intake.scans[self._state.next_scan])
+        if self._settings.self_calibration and self._state.cameras_in_use:
+            self._state.next_calibration = state.next_scan + 10
         self._emit(MapCorrected("cameras joined"))
+
+    def _calibrate_on_the_way(self, state: State) -> None:
+        """Matches that a wrong calibration has guided go on to support it, so it is refined early, until it rests."""
+        with self._stage("camera check"):
+            piece, before = assemble(state.odometry.stretches, state.atlas)[0], state.rig
+            if not reveals_calibration(piece.trajectory):
+                return
+            sweeps, rig = load_sweeps(piece, self._frames.sweeps), before
+            for blur in (1.0, 0.0):
+                rig = adjust_piece(piece, sweeps, blur, rig, state.believed, self._settings)
+        state.rig = replace(before, cameras=rig.cameras)
+        if cameras_moved(before, rig):
+            state.next_calibration *= 2
 
     def _adjust(self, state: State, pieces: list[Assembly]) -> None:
         rounds = [(piece, blur) for piece in pieces for blur in blurs(piece)]

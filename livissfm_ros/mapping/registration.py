@@ -39,7 +39,7 @@ class Registrar:
     voxels: VoxelMap
     held: int = 0  # leading knots that stay
     priors: Sequence[PosePriors] = ()
-    expect_open: bool = False
+    usually_open: int = 0  # how many directions geometry has left open lately
 
     def follow_priors(self, start: Trajectory) -> Trajectory:
         """Where the priors alone put the trajectory."""
@@ -50,7 +50,9 @@ class Registrar:
 
     def register(self, start: Trajectory, blur_m: float, finest_blur_m: float = 0.0) -> Registration:
         """Anneal the loss from a width of `blur_m` down to the sensor's noise, or to `finest_blur_m`."""
-        trajectory, noise_m, coarse = start.copy(), self.voxels.noise_m, self.sweep.sample(_COARSE_POINTS)
+        trajectory, noise_m = start.copy(), self.voxels.noise_m
+        # Where one direction is open, others tend to hang on a few points.
+        coarse = self.sweep.sample(_FINE_POINTS if self.usually_open else _COARSE_POINTS)
         while True:
             sweep = coarse if blur_m else self.sweep.sample(_FINE_POINTS)
             times, degeneracy = sweep.slice_times(trajectory), None
@@ -59,8 +61,8 @@ class Registrar:
                 points, weights, slices = sweep.placed(trajectory), sweep.weights, sweep.slices[0]
                 factors = point_factors(self.voxels, points, weights, slices, poses[:, :3, 3], blur_m)
                 # A blurred loss also blurs the few points that hold a weak direction, so it cannot declare one open.
-                if degeneracy is None and (self.expect_open or not blur_m):
-                    degeneracy = find_degeneracy(factors)
+                if degeneracy is None and (self.usually_open or not blur_m):
+                    degeneracy = find_degeneracy(factors, self.usually_open if blur_m else 6)
                 jacobians = degeneracy.projector @ jacobians if degeneracy else jacobians
                 steps = self._step(trajectory, [Factors(Links(blocks, jacobians), factors.hessians, factors.gradients)])
                 if np.abs(steps * np.repeat([sweep.range_m, 1], 3)).max() < _SETTLED * max(blur_m, noise_m):

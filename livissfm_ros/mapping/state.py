@@ -22,18 +22,19 @@ from livissfm_ros.vision.visual_map import VisualMap
 @dataclass
 class State:
     rig: Rig
+    believed: Rig  # before bundle adjustment, which is held to it
     odometry: Odometry
     cameras_in_use: list[int] | None  # None until they have been checked
     next_image: list[int]  # per camera, among its key images
     next_scan: int = 0
     next_check_s: float = 6.0  # of motion
+    next_calibration: int = -1  # the scan after which calibration is refined on the way
     atlas: Atlas = field(default_factory=Atlas)
     placed: tuple[int, int] = (0, 0)  # the stretch, and the first sweep of it that belongs to no place yet
     warnings: list[str] = field(default_factory=list)
     undecodable: int = 0
     untimed: int = 0
     pieces: list[Assembly] | None = None  # once the final adjustment has begun
-    believed: Rig | None = None  # the rig before it
     rounds: int = 0  # of it that are done
 
 

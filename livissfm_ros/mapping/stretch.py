@@ -20,7 +20,7 @@ SWEEP = np.dtype(
         ("noise_m", "f4"),
         ("fit", "f4"),
         ("constraint", "f4"),
-        ("significance", "f4"),
+        ("open", "u1"),  # directions that geometry leaves open
         ("degenerate", "?"),
         ("located", "?"),  # the cameras gave a pose
         ("suspect", "?"),  # the paper's tests see a break before it

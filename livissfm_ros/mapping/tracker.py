@@ -47,7 +47,7 @@ class Tracker:
         self.local = LocalMap(noise_m)
         self._first_velocity, self._surprise_m = velocity, 0.2
         self._known_times, self._known_hessians = np.zeros(0), np.zeros((0, 6, 6))  # of the last sweeps and images
-        self._record(first, np.eye(6), fit=1.0, constraint=1 / 3, significance=np.inf)
+        self._record(first, np.eye(6), fit=1.0, constraint=1 / 3)
         self._add_views(views, first)
 
     def attempt(self, sweep: Sweep, views: Sequence[View], hint: Trajectory | None = None) -> Attempt:
@@ -64,7 +64,7 @@ class Tracker:
         timed = len(times) > 1 and len(self._known_times) > 0
         known = [PosePriors(self._known_times, tail.at(self._known_times), self._known_hessians)] if timed else []
         held = max(1, len(tail) - _FREE_TAIL) if timed else len(tail)
-        alone = Registrar(sweep, self.local.voxels, held, known, bool(sweeps["degenerate"][-1]))
+        alone = Registrar(sweep, self.local.voxels, held, known, int(min(sweeps["open"][1:][-5:], default=3)))
         blur_m = float(np.clip(self._surprise_m, *_BLUR_RANGE_M))
 
         cameras, start, registrar = self._locate(views), predicted, alone
@@ -106,8 +106,8 @@ class Tracker:
             degeneracy.projector,
             fit=registration.factors.fit,
             constraint=degeneracy.constraint,
-            significance=degeneracy.significance,
-            degenerate=degeneracy.open,
+            open=degeneracy.open,
+            degenerate=degeneracy.open > 0,
             located=attempt.cameras is not None,
             suspect=attempt.suspect,
             covariance=np.linalg.inv(hessians.sum(0) + _UNKNOWN_INFORMATION),

@@ -43,6 +43,16 @@ def sway_rad(trajectory: Trajectory) -> float:
     return float(np.sqrt(max(np.linalg.eigvalsh(turns.T @ turns / len(turns))[1], 0.0)))
 
 
+def reveals_calibration(trajectory: Trajectory) -> bool:
+    return sway_rad(trajectory) > _FULL_SWAY_RAD / 2
+
+
+def cameras_moved(before: Rig, after: Rig) -> bool:
+    """By more than about 5 mm or 0.3 degrees."""
+    poses = [[camera.lidar_from_camera for camera in rig.cameras] for rig in (before, after)]
+    return bool(np.abs(step_between(*map(np.array, poses))).max() > 0.005)
+
+
 def stepped_lens(lens: Camera, step: Array) -> Camera:
     distortion = np.zeros(max(len(lens.distortion), min(len(COEFFICIENTS[lens.model]), 5)))
     distortion[: len(lens.distortion)] = lens.distortion
