@@ -29,7 +29,7 @@
       features: 1000
       # Refine each camera's clock offset, extrinsic and intrinsics.
       self_calibration: true
-      # What bundle adjustment uses: scans and images, or images alone. One of: joint, visual.
+      # What bundle adjustment moves: everything, or only landmarks and calibration. One of: joint, visual.
       adjustment: "joint"
       # How a voxel's age weighs a scan's residuals in the final adjustment. One of: as_described, as_printed, off.
       time_weight: "as_described"

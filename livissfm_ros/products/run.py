@@ -51,7 +51,7 @@ def _map_recording(job: Job, paths: list[Path], calibration: Calibration) -> Non
         decoder = Decoder(plan)
         reading_s = _feed(job, read_frames(recording, decoder), plan.scans)
     summary = decoder.summary()
-    name = ", ".join(path.absolute().name for path in paths)
+    name = ", ".join(path.parent.name if path.name == "bag" else path.name for path in map(Path.absolute, paths))
     job.finish(summary.pop("warnings"), {**summary, "recording": name, "seconds": {"reading": reading_s}})
 
 
