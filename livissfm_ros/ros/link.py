@@ -48,7 +48,7 @@ class _End:
     def tell_last(self, **facts: Any) -> None:
         """Before exiting: DDS drops what is still unsent by then."""
         self.tell(**facts)
-        self._publisher.wait_for_all_acked(Duration(seconds=5))
+        self._publisher.wait_for_all_acked(Duration(seconds=2))
 
     def wait(self, ready: Callable[[], Any], timeout_s: float = float("inf")) -> bool:
         """Until `ready`, or False after the time-out. Raises if the peer has failed or is gone."""
