@@ -12,9 +12,10 @@ from livissfm_ros.lidar.voxel_map import VoxelMap
 # The Welsch loss is 1 - exp(-r^2 / (WELSCH * variance)). The paper's 1 would discard half of a clean wall's points.
 WELSCH = 9.0
 # Columns of the sums that `_accumulate` returns per slice.
-_HESSIAN, _FIRM, _GRADIENT, _MOMENTS, _FOUND, _CLOSE, _COST, _WIDTH = 0, 36, 72, 78, 88, 89, 90, 91
+_HESSIAN, _FIRM, _GRADIENT, _MOMENTS, _FACING, _CLOSE, _COST, _WIDTH = 0, 36, 72, 78, 88, 97, 98, 99
 _SYMMETRIC = np.minimum.outer(range(6), range(6)) * 6 + np.maximum.outer(range(6), range(6))
 _FACET_LEVEL = 2
+_CHANCE_SHARE, _TRUSTED_RANGE_M, _BROAD = 0.0005, 8.0, 200.0
 _LEAST_TILT = 1e-4  # variance of a normal, however many points it has
 
 
@@ -25,8 +26,10 @@ class PointFactors:
     error: float
     firmness: Array  # 6x6, like a Hessian in which each point counts by how sure its normal is
     moments: Array  # 4x4, of the points about the sensor
-    found: float  # share of the points that have a Gaussian
-    fit: float  # share of the points that lie on a thin one
+    fit: float  # share of the points that lie on a surface
+    # The geometric mean of that share over three directions of facing. Unlike `fit`, it notices when the few points
+    # that face along a corridor are off their surfaces.
+    support: float
 
 
 def point_factors(
@@ -38,16 +41,17 @@ def point_factors(
     sums = _accumulate(voxels.refit(), found, points, weights, slices, positions, voxels.noise_m, blur_m).sum(0)
     total = sums.sum(0)
     hessians, firmness = sums[:, _HESSIAN + _SYMMETRIC], total[_FIRM + _SYMMETRIC]
-    moments = total[_MOMENTS:_FOUND][[0, 1, 2, 3, 1, 4, 5, 6, 2, 5, 7, 8, 3, 6, 8, 9]].reshape(4, 4)
+    moments = total[_MOMENTS:_FACING][[0, 1, 2, 3, 1, 4, 5, 6, 2, 5, 7, 8, 3, 6, 8, 9]].reshape(4, 4)
     count = max(len(points), 1)
+    support = float(np.cbrt(np.linalg.det(total[_FACING:_CLOSE].reshape(3, 3) / count + _CHANCE_SHARE * np.eye(3))))
     return PointFactors(
         hessians,
         sums[:, _GRADIENT:_MOMENTS],
         total[_COST],
         firmness,
         moments,
-        total[_FOUND] / count,
         total[_CLOSE] / count,
+        support,
     )
 
 
@@ -89,8 +93,13 @@ def _add_points(
         moments = (x * x, x * y, x * z, x, y * y, y * z, y, z * z, z, 1.0)
         for a in range(10):
             sums[s, _MOMENTS + a] += closeness * moments[a]
-        sums[s, _FOUND] += 1
-        sums[s, _CLOSE] += abs(residual) < 2.5 * noise_m + blur_m
+        if abs(residual) < 2.5 * noise_m + blur_m:
+            sums[s, _CLOSE] += 1
+            # Broad, flat and distant surfaces are the better witnesses: a passer-by is none of these.
+            worth = min(np.sqrt(x * x + y * y + z * z), _TRUSTED_RANGE_M) / _TRUSTED_RANGE_M
+            worth *= min(1.0, nodes[index].spread / (_BROAD * nodes[index].variance + 1e-9)) ** 2
+            for a in range(9):
+                sums[s, _FACING + a] += worth * normal[a // 3] * normal[a % 3]
         sums[s, _COST] += weights[i] * (1 - closeness) * WELSCH / 2
 
 

@@ -10,7 +10,9 @@ from livissfm_ros.geometry.poses import apply_step, invert, make_pose, step_betw
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.lidar.voxel_map import VoxelMap
-from livissfm_ros.mapping.registration import Registrar, Registration
+from livissfm_ros.mapping.prediction import rough_turns
+from livissfm_ros.mapping.registration import Registrar
+from livissfm_ros.mapping.search import Search
 from livissfm_ros.vision.matching import match
 from livissfm_ros.vision.two_view import relate_views, triangulate
 from livissfm_ros.vision.view import View
@@ -26,23 +28,21 @@ def initial_velocity(first: Sweep, second: Sweep, views: Sequence[View], noise_m
     elapsed = max(elapsed, 1e-3)
     seen = _visual_velocity(views, voxels)
     # Both sweeps are skewed alike by the motion, so they are compared as they were taken.
-    registrar = Registrar(replace(second, offsets_s=None, span_s=(0.0, 0.0)), voxels, usually_open=3)
+    registrar = Registrar(replace(second, offsets_s=None, span_s=(0.0, 0.0)), voxels)
     blur_m = float(np.clip(first.range_m / 15, 0.2, 0.7))
 
-    def attempt(step: Array, finest_blur_m: float) -> Registration:
-        start = Trajectory.from_poses(second.stamp_ns, np.zeros(1), apply_step(np.eye(4), step)[None])
-        return registrar.register(start, blur_m, finest_blur_m)
+    def moved(step: Array) -> Trajectory:
+        return Trajectory.from_poses(second.stamp_ns, np.zeros(1), apply_step(np.eye(4), step)[None])
 
-    steps = [np.zeros(6) if seen is None else seen * elapsed]
-    best = attempt(steps[0], 0.0)
-    if not best.degeneracy.open:
-        shifts = np.arange(1, 5) / 4 * min(_FASTEST_M_S * elapsed, first.range_m / 2)
-        turns = np.arange(1, 4) / 3 * min(_FASTEST_RAD_S * elapsed, 1.0)
-        sizes = {2: turns, 3: shifts, 4: shifts}
-        steps = [sign * size * np.eye(6)[axis] for axis in sizes for size in sizes[axis] for sign in (1, -1)]
-        leader = max((attempt(step, blur_m / 3) for step in steps), key=lambda result: result.factors.fit)
-        other = attempt(step_between(np.eye(4), leader.trajectory.at(0.0)), 0.0)
-        best = other if other.factors.fit > 1.05 * best.factors.fit else best
+    expected = moved(np.zeros(6) if seen is None else seen * elapsed)
+    best = replace(registrar, usually_open=3).register(expected, blur_m)
+    farthest_m, widest_rad = min(_FASTEST_M_S * elapsed, first.range_m / 2), min(_FASTEST_RAD_S * elapsed, 1.0)
+    if not best.degeneracy.open or seen is None:
+        shifts = [size * np.eye(6)[axis] for axis in (3, 4) for size in np.linspace(-farthest_m, farthest_m, 7)]
+        turns = [np.r_[turn, np.zeros(3)] for turn in rough_turns(np.eye(3), widest_rad)]
+        search = Search(registrar, expected, 0, farthest_m / 2)
+        rival = search.slide(search.among(map(moved, shifts + turns)))
+        best = rival if search.merit(rival) > search.merit(best) + 0.05 else best
     return step_between(np.eye(4), best.trajectory.at(0.0)) / elapsed
 
 

@@ -57,13 +57,17 @@ def guesses(tail: Trajectory, times: Array, range_m: float) -> Iterator[Trajecto
         yield coasting(tail, times, share, share)
     straight = coasting(tail, times, 0.0, min(1.0, 0.5 / elapsed))
     last, shares = tail.at(tail.times[-1]), (times - tail.times[-1])[:, None] / elapsed
-    widest = min(GATE_RAD, 3.0 * elapsed)
-    tilts = [(0.0, 0.0)] + ([(0.3, 0.0), (-0.3, 0.0), (0.0, 0.3), (0.0, -0.3)] if widest > 0.6 else [])
-    turns = [(*tilt, yaw) for tilt, yaw in product(tilts, np.linspace(-widest, widest, 2 * round(widest / 0.3) + 1))]
-    steps = [np.r_[last[:3, :3] @ turn, np.zeros(3)] for turn in turns]
+    steps = [np.r_[turn, np.zeros(3)] for turn in rough_turns(last[:3, :3], min(GATE_RAD, 3.0 * elapsed))]
     shifts = np.r_[np.eye(3)[:2], -np.eye(3)[:2]] * min(range_m / 5, 15 * elapsed)
     steps += [np.r_[np.zeros(3), last[:3, :3] @ shift] for shift in shifts]
     for step in steps:
         guess = straight.copy()
         guess[len(tail) :].step(shares * step)
         yield guess
+
+
+def rough_turns(axes: Array, widest_rad: float) -> list[Array]:
+    """Rotation vectors no further apart than registration can bridge: mostly about the third axis, and a little tilted."""
+    tilts = [(0.0, 0.0)] + ([(0.3, 0.0), (-0.3, 0.0), (0.0, 0.3), (0.0, -0.3)] if widest_rad > 0.6 else [])
+    yaws = np.linspace(-widest_rad, widest_rad, 2 * max(1, round(widest_rad / 0.35)) + 1)
+    return [axes @ (*tilt, yaw) for tilt, yaw in product(tilts, yaws)]

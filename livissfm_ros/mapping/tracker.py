@@ -16,6 +16,7 @@ from livissfm_ros.mapping.breaks import images_break, scans_break
 from livissfm_ros.mapping.local_map import LocalMap
 from livissfm_ros.mapping.prediction import GATE_RAD, coasting, guesses, joined, knot_times
 from livissfm_ros.mapping.registration import Registrar, Registration
+from livissfm_ros.mapping.search import Search
 from livissfm_ros.mapping.stretch import Stretch
 from livissfm_ros.vision.view import View
 
@@ -23,6 +24,8 @@ _TAIL, _FREE_TAIL = 7, 3  # knots before a sweep that its registration reads, an
 _SIMULTANEOUS_NS = 2_000_000
 # Shares of the usual fit below which other guesses are tried, and below which a sweep is not registered.
 _DOUBTFUL_FIT, _LEAST_FIT = 0.75, 0.45
+_CLEARLY = 1.03
+_WEAK_CONSTRAINT, _LONG_STEP_S = 0.05, 0.25
 _FARTHEST_DEPTH = 6.0  # in scene distances
 _BLUR_RANGE_M = (0.12, 1.0)
 # A camera pose is only as good as the calibration and the landmarks behind it.
@@ -75,13 +78,23 @@ class Tracker:
         if cameras and _distance(start, predicted, sweep) > 2 * blur_m and not best.degeneracy.open:
             # The cameras may be following something that moves.
             rival = alone.register(predicted, blur_m)
-            if rival.factors.fit > 1.03 * best.factors.fit:
+            if rival.factors.support > _CLEARLY * best.factors.support:
                 best, cameras = rival, None
-        usual_fit = self._usual_fit()
-        if best.factors.fit < _DOUBTFUL_FIT * usual_fit or scans_break(start, best.trajectory, tail.times[-1]):
-            rival = self._search(alone, tail, times)
-            if rival.factors.fit > 1.05 * best.factors.fit:
-                best, cameras = rival, None
+        usual_fit, elapsed = self._usual("fit", 0.2), times[-1] - tail.times[-1]
+        # The priors on the last knots would pull every guess back to coasting.
+        search = Search(replace(alone, held=len(tail), priors=()), start, len(tail), 0.05 + 1.2 * elapsed**1.5)
+        doubtful = best.factors.support < _DOUBTFUL_FIT * self._usual("support", 0.0)
+        if (
+            doubtful
+            or best.factors.fit < _DOUBTFUL_FIT * usual_fit
+            or scans_break(start, best.trajectory, tail.times[-1])
+        ):
+            rival = search.slide(search.among(guesses(tail, times, sweep.range_m)))
+        else:
+            weak = best.degeneracy.constraint < _WEAK_CONSTRAINT
+            rival = search.slide(best) if weak and not cameras and elapsed > _LONG_STEP_S else best
+        if search.merit(rival) > search.merit(best) + np.log(_CLEARLY):
+            best, cameras = rival, None
         turn = angle_of(invert(tail.at(tail.times[-1])) @ best.trajectory.at(times[-1]))
         good = best.factors.fit > _LEAST_FIT * usual_fit and (
             turn < GATE_RAD or best.factors.fit > _DOUBTFUL_FIT * usual_fit
@@ -105,6 +118,7 @@ class Tracker:
             sweep,
             degeneracy.projector,
             fit=registration.factors.fit,
+            support=registration.factors.support,
             constraint=degeneracy.constraint,
             open=degeneracy.open,
             degenerate=degeneracy.open > 0,
@@ -126,9 +140,9 @@ class Tracker:
         shape = {"part": sweep.part, "range_m": sweep.range_m, "near_m": sweep.near_m, "noise_m": self.stretch.noise_m}
         sweeps.append(stamp_ns=sweep.stamp_ns, time=time, projector=projector, **shape, **quality)
 
-    def _usual_fit(self) -> float:
-        fits = self.stretch.sweeps["fit"][1:][-10:]
-        return float(np.median(fits)) if len(fits) else 0.2
+    def _usual(self, quality: str, at_first: float) -> float:
+        values = self.stretch.sweeps[quality][1:][-7:]
+        return float(np.median(values)) if len(values) else at_first
 
     def _locate(self, views: Sequence[View]) -> PosePriors | None:
         trajectory, located = self.stretch.trajectory, []
@@ -140,17 +154,6 @@ class Tracker:
                     (trajectory.seconds(together[0].lidar_stamp_ns), pose.map_from_rig, np.linalg.inv(covariance))
                 )
         return PosePriors(*map(np.array, zip(*located, strict=True))) if located else None
-
-    def _search(self, registrar: Registrar, tail: Trajectory, times: Array) -> Registration:
-        """Try every guess briefly, and the best few in full."""
-        range_m = registrar.sweep.range_m
-        blur_m = float(np.clip(range_m / 8, 0.3, 1.0))
-        # The priors on the last knots would pull every guess back to coasting.
-        registrar = replace(registrar, held=len(tail), priors=())
-        brief = replace(registrar, sweep=registrar.sweep.sample(400))
-        tried = [brief.register(guess, blur_m, blur_m / 2.5) for guess in guesses(tail, times, range_m)]
-        tried.sort(key=lambda result: -result.factors.fit)
-        return max((registrar.register(r.trajectory, blur_m / 2.5) for r in tried[:2]), key=lambda r: r.factors.fit)
 
 
 def _distance(one: Trajectory, other: Trajectory, sweep: Sweep) -> float:

@@ -14,7 +14,10 @@ FEATURE = np.dtype([("descriptor", "u8", 4), ("pixel", "f4", 2), ("sigma", "f4")
 _LEVELS, _LEVEL_SCALE, _BORDER = 4, 1.35, 19
 _SIGMA_PX = 0.6
 _SPACING_PX, _BUCKETS = 5, 12
-_DARKEST_CONTRAST = 4.0
+_CORNER_LEVELS = 11
+_DARKEST = 8
+# Typical detail, in grey levels: with less than the first an image is enhanced, up to the second.
+_FAINT_DETAIL, _WANTED_DETAIL, _MOST_GAIN = 3.0, 7.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,11 @@ def decode_grey(image: Image, width: int, height: int, long_side_px: int) -> Dec
 
 def find_features(image: Decoded, count: int) -> Array:
     """ORB features, spread over the image."""
-    contrast = float(image.grey[::4, ::4].std())
-    if contrast < _DARKEST_CONTRAST:
+    grey = _with_contrast(image.grey)
+    if grey is None:
         return np.zeros(0, FEATURE)
-    threshold = int(np.clip(contrast / 5, 5, 14))
-    detector = cv2.ORB.create(3 * count, _LEVEL_SCALE, _LEVELS, _BORDER, patchSize=27, fastThreshold=threshold)
-    keypoints, descriptors = detector.detectAndCompute(image.grey, None)
+    detector = cv2.ORB.create(3 * count, _LEVEL_SCALE, _LEVELS, _BORDER, patchSize=27, fastThreshold=_CORNER_LEVELS)
+    keypoints, descriptors = detector.detectAndCompute(grey, None)
     if descriptors is None:
         return np.zeros(0, FEATURE)
     strengths, levels = np.array(list(map(attrgetter("response", "octave"), keypoints))).T
@@ -59,6 +61,22 @@ def find_features(image: Decoded, count: int) -> Array:
     features["pixel"] = (pixels[order] + 0.5) * image.scale - 0.5
     features["sigma"] = _SIGMA_PX * nominal[order, 0] * image.scale.mean()
     return features
+
+
+def _with_contrast(grey: Array) -> Array | None:
+    """The image, with its detail amplified if it is faint; None if it is black."""
+    background = cv2.blur(grey, (25, 25))
+    sample = grey[::4, ::4]
+    details = cv2.absdiff(sample, background[::4, ::4])[sample > _DARKEST]
+    if len(details) < sample.size / 50:
+        return None
+    # The mean of the fainter details: a fisheye's rim and a few strong edges must not hide that all else is faint.
+    detail = float(details[details <= np.percentile(details, 80)].mean())
+    if detail >= _FAINT_DETAIL:
+        return grey
+    gain = _WANTED_DETAIL / max(detail, _WANTED_DETAIL / _MOST_GAIN)
+    smooth = cv2.GaussianBlur(grey.astype(np.float32), (5, 5), 0.8)
+    return cv2.addWeighted(smooth, gain, cv2.blur(smooth, (25, 25)), -gain, 128.0, dtype=cv2.CV_8U)
 
 
 def _ranks_in_cells(pixels: Array, cell_px: float) -> Array:
