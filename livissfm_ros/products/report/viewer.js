@@ -32,7 +32,7 @@ function recolour() {
 
 function reset() {
   const target = data.low.map((low, axis) => low + extent[axis] * (axis === 2 ? 0.2 : 0.5));
-  const distance = 0.6 * Math.max(...extent) + 0.65 * Math.hypot(Math.min(extent[0], extent[1]), extent[2]);
+  const distance = 0.8 * Math.max(...extent) + 0.45 * Math.hypot(Math.min(extent[0], extent[1]), extent[2]);
   view = { yaw: extent[0] >= extent[1] ? 1.25 : 0.3, pitch: 0.8, distance, target };
   Object.assign(byId("cut"), { min: data.low[2], max: data.top + 0.01, value: data.cut ?? data.top + 0.01 });
 }
