@@ -39,6 +39,7 @@ class _End:
         self._absent_s = 0.0
         self._publisher = node.create_publisher(String, f"{link}/{own}", LATCHED)
         self._subscription = node.create_subscription(String, f"{link}/{peer}", self._on_state, LATCHED)
+        self.tell()
 
     def tell(self, **facts: Any) -> None:
         with self._changed:
@@ -48,6 +49,9 @@ class _End:
     def tell_last(self, **facts: Any) -> None:
         """Before exiting: DDS drops what is still unsent by then."""
         self.tell(**facts)
+        if facts.get("status") == 2:  # bad input can show before the peer has started
+            with self._changed:
+                self._changed.wait_for(lambda: self.peer, _GONE_S)
         self._publisher.wait_for_all_acked(Duration(seconds=2))
 
     def wait(self, ready: Callable[[], Any], timeout_s: float = float("inf")) -> bool:

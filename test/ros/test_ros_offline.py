@@ -50,7 +50,9 @@ def test_an_interrupted_and_repeated_run_gives_the_command_lines_map(ros, walk, 
 
 
 def test_a_missing_bag_ends_both_nodes_with_its_message(ros, tmp_path):
-    for process in start_pair(ros, tmp_path / "nowhere", tmp_path / "out"):
+    mapper = ros.start("mapping_node", {"out": "out", "link": "bag"})
+    ros.wait(ros.statuses, mapper)
+    for process in (ros.start("reader_node", {"bag": "nowhere", "link": "bag"}), mapper):
         assert ros.exit_status(process) == 2
         assert "There is no bag at" in process.log
         assert "Traceback" not in process.log
