@@ -58,7 +58,7 @@ def _sum(
             continue
         if sums[3, 3] > 0.1:
             cluster, total, entry = clusters[count], sums[3, 3], 0
-            cluster.node, cluster.sample, cluster.count, cluster.gain = index, s, total, 1.0
+            cluster.node, cluster.sample, cluster.count, cluster.gain = index, s, total, nodes[index].trust
             for a in range(3):
                 cluster.mean[a] = sums[a, 3] / total
                 for b in range(a, 3):

@@ -9,6 +9,7 @@ from livissfm_ros.lidar.octree import CELL_M, GAUSSIAN, PLANE, SHAPELESS
 _FLATNESS, _ROUNDNESS = 0.03, 0.5  # the paper's sigma_d and sigma_s
 # Those ratios alone pass 15 cm of relief in a 3 m cell, so a plane must also be about as thin as the noise.
 _PLANE_THICKNESS = 1.3
+_BROAD, _LEAST_TRUST = 200.0, 0.01
 _GAUSSIAN_POINTS, _PLANE_POINTS = 6, 30
 
 
@@ -38,7 +39,7 @@ def principal_axes(
 
 
 @inner_kernel
-def _fit(nodes: Array, index: int, noise_m: float) -> None:
+def _fit(nodes: Array, index: int, noise_m: float, lifetime: int) -> None:
     node = nodes[index]
     node.stale, node.kind, n = 0, SHAPELESS, node.count
     if n < _GAUSSIAN_POINTS:
@@ -61,11 +62,15 @@ def _fit(nodes: Array, index: int, noise_m: float) -> None:
         return
     floored = max(node.variance, noise_m**2)
     node.point_variance, node.tilt = floored * (1 + 8 / n), floored / (n * e2)
+    # A person or a car passes through a voxel in a moment. What is broad and flat, or has lasted, stands still.
+    breadth = min(1.0, node.spread / (_BROAD * node.variance + 1e-9)) ** 2
+    node.trust = 1.0 if node.updated - node.created >= lifetime else max(breadth, _LEAST_TRUST)
     flat = e3 < _FLATNESS * e1 and e2 > _ROUNDNESS * e1 and e3 < (_PLANE_THICKNESS * noise_m) ** 2
     node.kind = PLANE if flat and n >= _PLANE_POINTS else GAUSSIAN
 
 
 @parallel_kernel
-def fit_gaussians(nodes: Array, indices: Array, noise_m: float) -> None:
+def fit_gaussians(nodes: Array, indices: Array, noise_m: float, lifetime: int) -> None:
+    """A voxel is trusted once it has taken points for `lifetime` sweeps."""
     for i in prange(len(indices)):
-        _fit(nodes, indices[i], noise_m)
+        _fit(nodes, indices[i], noise_m, lifetime)

@@ -34,7 +34,9 @@ NODE = np.dtype(
         ("spread", "f4"),  # variance within the surface, both directions together
         ("tilt", "f4"),  # variance of the normal's direction
         ("mean", "f4", 3),  # about `centre`
+        ("trust", "f4"),  # that it is not something passing by, from 0 to 1
         ("created", "i4"),
+        ("updated", "i4"),
         ("centre", "f8", 3),
         ("count", "f8"),
         ("sum", "f8", 3),  # about `centre`, or the moments would cancel to noise far from the origin
@@ -187,6 +189,7 @@ def insert(trees: Octrees, points: Array, viewpoints: Array, depth: int, created
             if nodes[index].kind == PLANE and nodes[index].count >= FULL_PLANE:
                 break
             _count_point(nodes, index, x, y, z, view, 1.0)
+            nodes[index].updated = created
             if not nodes[index].stale:
                 nodes[index].stale, stale[counters[STALE_COUNT]] = 1, index
                 counters[STALE_COUNT] += 1

@@ -15,7 +15,7 @@ WELSCH = 9.0
 _HESSIAN, _FIRM, _GRADIENT, _MOMENTS, _FACING, _CLOSE, _COST, _WIDTH = 0, 36, 72, 78, 88, 97, 98, 99
 _SYMMETRIC = np.minimum.outer(range(6), range(6)) * 6 + np.maximum.outer(range(6), range(6))
 _FACET_LEVEL = 2
-_CHANCE_SHARE, _TRUSTED_RANGE_M, _BROAD = 0.0005, 8.0, 200.0
+_CHANCE_SHARE, _FULL_WORTH_M = 0.0005, 8.0
 _LEAST_TILT = 1e-4  # variance of a normal, however many points it has
 
 
@@ -78,7 +78,11 @@ def _add_points(
         residual = nx * x + ny * y + nz * z
         variance = nodes[index].point_variance + blur_m * blur_m
         closeness = np.exp(-residual * residual / (WELSCH * variance))
-        weight, sureness = weights[i] * closeness / variance, closeness / (nodes[index].tilt + _LEAST_TILT)
+        trust = nodes[index].trust
+        weight, sureness = (
+            trust * weights[i] * closeness / variance,
+            trust * closeness / (nodes[index].tilt + _LEAST_TILT),
+        )
         # A small voxel may be a facet of a curved wall, whose normal holds only at its mean. Levers taken from the
         # points themselves would make a round tunnel seem to resist rolling.
         facet = nodes[index].level >= _FACET_LEVEL
@@ -92,15 +96,15 @@ def _add_points(
                 sums[s, _FIRM + 6 * a + b] += sureness * row[a] * row[b]
         moments = (x * x, x * y, x * z, x, y * y, y * z, y, z * z, z, 1.0)
         for a in range(10):
-            sums[s, _MOMENTS + a] += closeness * moments[a]
+            sums[s, _MOMENTS + a] += trust * closeness * moments[a]
         if abs(residual) < 2.5 * noise_m + blur_m:
             sums[s, _CLOSE] += 1
-            # Broad, flat and distant surfaces are the better witnesses: a passer-by is none of these.
-            worth = min(np.sqrt(x * x + y * y + z * z), _TRUSTED_RANGE_M) / _TRUSTED_RANGE_M
-            worth *= min(1.0, nodes[index].spread / (_BROAD * nodes[index].variance + 1e-9)) ** 2
+            # A distant point stands for more surface, and a sharp voxel is harder to match by chance.
+            worth = trust * min(1.0, np.sqrt(x * x + y * y + z * z) / _FULL_WORTH_M)
+            worth *= min(1.0, 2 * (noise_m**2 + blur_m**2 / 4) / nodes[index].point_variance)
             for a in range(9):
                 sums[s, _FACING + a] += worth * normal[a // 3] * normal[a % 3]
-        sums[s, _COST] += weights[i] * (1 - closeness) * WELSCH / 2
+        sums[s, _COST] += trust * weights[i] * (1 - closeness) * WELSCH / 2
 
 
 @parallel_kernel

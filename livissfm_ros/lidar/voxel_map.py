@@ -9,6 +9,7 @@ from livissfm_ros.lidar import lookup, octree
 from livissfm_ros.lidar.gaussians import fit_gaussians
 from livissfm_ros.lidar.octree import CELL_M, LEVELS, NO_KEY, NO_NODE, NODE, PLANE, Octrees
 
+_LASTING_SWEEPS = 6
 _SYMMETRIC = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 
 
@@ -23,7 +24,7 @@ class Planes:
 
 class VoxelMap:
     def __init__(self, noise_m: float = 0.02, depth: int = LEVELS) -> None:
-        self.noise_m, self.depth = noise_m, depth
+        self.noise_m, self.depth, self._newest = noise_m, depth, 0
         self._keys, self._roots = np.full(1, NO_KEY, np.int64), np.full(1, NO_NODE, np.int32)
         self._nodes, self._stale = np.zeros(0, NODE), np.zeros(0, np.int32)
         self._counters = np.array([0, NO_NODE, 0, 0], np.int64)
@@ -34,6 +35,7 @@ class VoxelMap:
         `viewpoints` are where the sensor was, for all points or for each. They tell the two faces of a wall apart.
         """
         self._reserve(len(points))
+        self._newest = max(self._newest, created)
         return octree.insert(self._trees(), _rows(points), _rows(viewpoints), self.depth, created)
 
     def remove(self, points: Array, receipt: Array, viewpoints: Array | None = None) -> None:
@@ -43,7 +45,9 @@ class VoxelMap:
     def refit(self) -> Array:
         """Bring the Gaussians of changed voxels up to date, and return all nodes. Every query does this itself."""
         if count := self._counters[octree.STALE_COUNT]:
-            fit_gaussians(self._nodes, self._stale[:count], self.noise_m)
+            # A map of a single sweep cannot tell what lasts.
+            lifetime = min(_LASTING_SWEEPS, 2 + self._newest // 2) if self._newest else 0
+            fit_gaussians(self._nodes, self._stale[:count], self.noise_m, lifetime)
             self._counters[octree.STALE_COUNT] = 0
         return self._nodes[: self._counters[octree.NODES_USED]]
 

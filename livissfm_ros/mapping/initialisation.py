@@ -22,28 +22,42 @@ _FASTEST_M_S, _FASTEST_RAD_S = 40.0, 3.0
 
 def initial_velocity(first: Sweep, second: Sweep, views: Sequence[View], noise_m: float) -> Array:
     """The step per second, in the first sweep's frame. `views` are the first images, in time order."""
-    voxels = VoxelMap(noise_m)
-    voxels.add(first.points, np.zeros(3))
     elapsed = (second.stamp_ns - first.stamp_ns) * 1e-9 + float(np.mean(second.span_s) - np.mean(first.span_s))
     elapsed = max(elapsed, 1e-3)
-    seen = _visual_velocity(views, voxels)
-    # Both sweeps are skewed alike by the motion, so they are compared as they were taken.
-    registrar = Registrar(replace(second, offsets_s=None, span_s=(0.0, 0.0)), voxels)
     blur_m = float(np.clip(first.range_m / 15, 0.2, 0.7))
+    farthest_m, widest_rad = min(_FASTEST_M_S * elapsed, first.range_m / 2), min(_FASTEST_RAD_S * elapsed, 1.0)
+    shifts = [size * np.eye(6)[axis] for axis in (3, 4) for size in np.linspace(-farthest_m, farthest_m, 7)]
+    steps = shifts + [np.r_[turn, np.zeros(3)] for turn in rough_turns(np.eye(3), widest_rad)]
 
     def moved(step: Array) -> Trajectory:
         return Trajectory.from_poses(second.stamp_ns, np.zeros(1), apply_step(np.eye(4), step)[None])
 
-    expected = moved(np.zeros(6) if seen is None else seen * elapsed)
-    best = replace(registrar, usually_open=3).register(expected, blur_m)
-    farthest_m, widest_rad = min(_FASTEST_M_S * elapsed, first.range_m / 2), min(_FASTEST_RAD_S * elapsed, 1.0)
-    if not best.degeneracy.open or seen is None:
-        shifts = [size * np.eye(6)[axis] for axis in (3, 4) for size in np.linspace(-farthest_m, farthest_m, 7)]
-        turns = [np.r_[turn, np.zeros(3)] for turn in rough_turns(np.eye(3), widest_rad)]
-        search = Search(registrar, expected, 0, farthest_m / 2)
-        rival = search.slide(search.among(map(moved, shifts + turns)))
-        best = rival if search.merit(rival) > search.merit(best) + 0.05 else best
-    return step_between(np.eye(4), best.trajectory.at(0.0)) / elapsed
+    # Sweeps that were taken over time are compared again, straightened by the first estimate. That serves only if
+    # they are close enough for the velocity between them to be the one within them.
+    velocity = np.zeros(6)
+    for again in range(1 + (first.offsets_s is not None and elapsed < 2 * np.ptp(first.span_s))):
+        voxels = VoxelMap(noise_m)
+        voxels.add(_straightened(first, velocity).points, np.zeros(3))
+        seen, registrar = _visual_velocity(views, voxels), Registrar(_straightened(second, velocity), voxels)
+        expected = moved((velocity if seen is None else seen) * elapsed)
+        best = replace(registrar, usually_open=3).register(expected, blur_m)
+        if not best.degeneracy.open or seen is None:
+            search = Search(registrar, expected, 0, farthest_m / 2)
+            rival = search.slide(best if again else search.among(map(moved, steps)))
+            best = rival if search.merit(rival) > search.merit(best) + (0.05 if seen is None else 0.2) else best
+        velocity = step_between(np.eye(4), best.trajectory.at(0.0)) / elapsed
+    return velocity
+
+
+def _straightened(sweep: Sweep, velocity: Array) -> Sweep:
+    """As if taken in the instant at its middle."""
+    if sweep.offsets_s is None:
+        return sweep
+    times = np.array(sweep.span_s)
+    motion = Trajectory.from_poses(
+        sweep.stamp_ns, times, apply_step(np.eye(4), (times - times.mean())[:, None] * velocity)
+    )
+    return replace(sweep, points=sweep.placed(motion).astype(np.float32), offsets_s=None, span_s=(0.0, 0.0))
 
 
 def _visual_velocity(views: Sequence[View], voxels: VoxelMap) -> Array | None:

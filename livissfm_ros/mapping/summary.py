@@ -15,6 +15,7 @@ from livissfm_ros.mapping.stretch import unknown_sweeps
 from livissfm_ros.recording.rig import Rig
 
 _LEAST_INLIERS = 10
+_STRAIN_M, _STRAIN = 0.1, 0.03
 _LONGEST_BRIDGE_NS = 250_000_000
 
 
@@ -32,6 +33,7 @@ def summarise(state: State, assemblies: Sequence[Assembly], intake: Intake, init
     if assemblies:
         result.noise_m, result.min_range_m = assemblies[0].noise_m, float(np.median(assemblies[0].sweeps["near_m"]))
         result.warnings = [*state.warnings, *_pose_warnings(result, intake.scans[0])]
+        result.warnings += _strain_warnings(state, intake.scans[0])
         result.warnings += _input_warnings(result, state, intake) if final else []
     return result
 
@@ -103,6 +105,23 @@ def _pose_warnings(result: MapResult, start_ns: int) -> list[str]:
             "after a gap or lost tracking, and are written apart. Pass again through a place that is already mapped."
         )
     return warnings
+
+
+def _strain_warnings(state: State, start_ns: int) -> list[str]:
+    """Loops spread an error evenly, which mends drift but only hides a slip."""
+    graph, origin_ns = state.atlas.graph, state.odometry.stretches[0].trajectory.origin_ns
+    stamps = [
+        origin_ns + round(state.atlas.entries[edge.later].time * 1e9)
+        for edge in graph.edges
+        if edge.source == "odometry"
+        and graph.disagreement(edge)[0] > _STRAIN_M + _STRAIN * np.linalg.norm(edge.earlier_from_later[:3, 3])
+    ]
+    if not stamps:
+        return []
+    return [
+        f"Closing a loop moved the path by more than drift explains ({_spans(np.array(stamps), start_ns)}), so tracking "
+        "slipped somewhere on that loop. Look for doubled walls; record again more slowly, or with cameras."
+    ]
 
 
 def _input_warnings(result: MapResult, state: State, intake: Intake) -> list[str]:

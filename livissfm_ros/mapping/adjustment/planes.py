@@ -30,11 +30,12 @@ class PlaneProblem:
         self._normals /= np.linalg.norm(self._normals, axis=1, keepdims=True)
         self._variances = np.maximum(nodes["variance"][self._nodes], voxels.noise_m**2).astype(float)
         self._fixed, self._fixed_origins = np.zeros(len(firsts), CLUSTER), self._centres.copy()
+        self._fixed["gain"] = _FIXED_GAIN * nodes["trust"][self._nodes]
 
     def anchor(self, voxels: VoxelMap) -> None:
         """Tie the planes to the points that remain in their voxels, once the adjusted scans are out of the map."""
         counts, means, covariances = voxels.moments(self._nodes)
-        self._fixed["sample"], self._fixed["count"], self._fixed["gain"] = FIXED, counts / _FIXED_GAIN, _FIXED_GAIN
+        self._fixed["sample"], self._fixed["count"] = FIXED, counts / _FIXED_GAIN
         self._fixed["scatter"], self._fixed_origins = covariances.reshape(-1, 9)[:, _UPPER], means
 
     def linearise(self, trajectory: Trajectory, beam_block: int | None = None, elevation_rad: float = 0.0) -> Factors:
@@ -84,18 +85,20 @@ def plane_problem(
 ) -> PlaneProblem | None:
     """None if no point lies on a surface. `gain` weighs a sweep's clusters, given its number and their nodes."""
     clusters, times = [], [sweep.slice_times(trajectory) for sweep in sweeps]
-    counts = [len(slice_times) for slice_times in times]
+    counts, total_gain = [len(slice_times) for slice_times in times], 0.0
     for number, (sweep, first) in enumerate(zip(sweeps, np.cumsum([0, *counts]), strict=False)):
         points, poses = sweep.placed(trajectory), trajectory.at(times[number])
         clusters.append(make_clusters(voxels, points, sweep.weights, sweep.slices[0], poses, blur_m))
         clusters[-1]["sample"] += first
         if gain:
-            clusters[-1]["gain"] = gain(number, clusters[-1]["node"])
+            gains = gain(number, clusters[-1]["node"])
+            clusters[-1]["gain"] *= gains
+            total_gain += gains.sum()
     # Joining plain bytes is many times faster than joining structures.
     joined = np.concatenate([part.view(np.uint8) for part in clusters]).view(CLUSTER)
     del clusters
     if not len(joined):
         return None
     # Gains shift weight among the scans, not between scans and images.
-    joined["gain"] /= joined["gain"].mean()
+    joined["gain"] *= len(joined) / total_gain if gain else 1.0
     return PlaneProblem(voxels, joined, np.concatenate(times), np.repeat(projectors, counts, axis=0), blur_m)
