@@ -65,7 +65,7 @@ class Display:
         self._layers = {name: node.create_publisher(kind, f"~/{name}", LATCHED) for name, kind in _LAYERS.items()}
         self._scan = node.create_publisher(PointCloud2, "~/scan", 2)
         self._recent: deque[ScanRegistered] = deque(maxlen=4)
-        self._map_pace, self._scan_pace = _Pace(1.0), _Pace(0.05)
+        self._map_pace, self._scan_pace = _Pace(0.5), _Pace(0.05)
         self._outdated: set[str] = set()
         self._corrected: set[str] = set()
         self._latched: set[str] = set()

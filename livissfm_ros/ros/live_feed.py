@@ -61,8 +61,8 @@ class LiveFeed:
         return [trouble for trouble in troubles if trouble]
 
     def start(self, plan: Plan, store: FrameStore) -> None:
-        self._store, self._decoder = store, Decoder(plan)
         self._sensors.narrow(plan.topics)
+        self._store, self._decoder = store, Decoder(plan)
         threading.Thread(target=self._decode_all, args=(self._decoder,), daemon=True).start()
 
     def take(self) -> Scan | Image | None:
