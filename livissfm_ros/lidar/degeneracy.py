@@ -34,3 +34,11 @@ def find_degeneracy(factors: PointFactors, most_open: int = 6) -> Degeneracy:
     held = directions[:, count:]
     shifts = np.linalg.eigvalsh(hessian[3:, 3:])
     return Degeneracy(whiten.T @ held @ held.T @ root.T, count, float(shifts[0] / (shifts.sum() + 1e-12)))
+
+
+def open_axis(projector: Array, range_m: float) -> Array:
+    """The unit axis of the turn that a projector leaves open, or zero if it leaves only shifts."""
+    basis, sizes, _ = np.linalg.svd(np.repeat([range_m, 1.0], 3)[:, None] * (np.eye(6) - projector))
+    turns = basis[:3] * (sizes > 1e-2)
+    axes, shares, _ = np.linalg.svd(turns)
+    return axes[:, 0] * (shares[0] > 0.3)

@@ -7,6 +7,7 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import CHUNKS, inner_kernel, parallel_kernel, prange
 from livissfm_ros.lidar.lookup import offset_from_mean
+from livissfm_ros.lidar.octree import PLANE
 from livissfm_ros.lidar.voxel_map import VoxelMap
 
 # The Welsch loss is 1 - exp(-r^2 / (WELSCH * variance)). The paper's 1 would discard half of a clean wall's points.
@@ -83,9 +84,9 @@ def _add_points(
             trust * weights[i] * closeness / variance,
             trust * closeness / (nodes[index].tilt + _LEAST_TILT),
         )
-        # A small voxel may be a facet of a curved wall, whose normal holds only at its mean. Levers taken from the
+        # All but a large plane may be a facet of a curved wall, whose normal holds only at its mean. Levers taken from the
         # points themselves would make a round tunnel seem to resist rolling.
-        facet = nodes[index].level >= _FACET_LEVEL
+        facet = nodes[index].level >= _FACET_LEVEL or nodes[index].kind != PLANE
         x, y, z = points[i, 0] - facet * x, points[i, 1] - facet * y, points[i, 2] - facet * z
         x, y, z = x - positions[s, 0], y - positions[s, 1], z - positions[s, 2]
         row = (y * nz - z * ny, z * nx - x * nz, x * ny - y * nx, nx, ny, nz)

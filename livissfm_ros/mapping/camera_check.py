@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import angle_of, invert
+from livissfm_ros.lidar.degeneracy import open_axis
 from livissfm_ros.mapping.hand_eye import WIDEST_OFFSET_S, Motions, Verdict, fit_camera
 from livissfm_ros.mapping.prepared import PreparedFrames
 from livissfm_ros.mapping.stretch import Stretch
@@ -75,7 +76,7 @@ def _both(given: Array, found: Array) -> Array:
 
 def _motions(number: int, camera: RigCamera, stamps: Array, stretch: Stretch, frames: PreparedFrames) -> Motions | None:
     trajectory, sweeps = stretch.trajectory, stretch.sweeps
-    pairs: list[tuple[Array, Array, float]] = []
+    pairs: list[tuple[Array, Array, float, Array]] = []
     earlier = None
     for stamp in stamps.tolist():
         if len(pairs) == _MOST_PAIRS or (earlier and (stamp - earlier.stamp_ns) * 1e-9 < _PAIR_S):
@@ -92,7 +93,7 @@ def _motions(number: int, camera: RigCamera, stamps: Array, stretch: Stretch, fr
             sweep = sweeps.rows[min(np.searchsorted(sweeps["time"], times[1]), len(sweeps) - 1)]
             travelled_m = np.linalg.norm(np.diff(trajectory.at(times)[:, :3, 3], axis=0))
             weight = 0.0 if sweep["degenerate"] else min(1.0, travelled_m / (0.1 * sweep["range_m"]))
-            pairs.append((times, pair.first_from_second, weight))
+            pairs.append((times, pair.first_from_second, weight, open_axis(sweep["projector"], sweep["range_m"])))
     return Motions(*map(np.array, zip(*pairs, strict=True))) if len(pairs) >= _LEAST_PAIRS else None
 
 

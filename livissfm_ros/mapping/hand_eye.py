@@ -9,13 +9,16 @@ from scipy.spatial.transform import Rotation
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import apply_step, invert, make_pose, rotation_vector
 from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.mapping.adjustment.calibration import reveals_calibration
 from livissfm_ros.recording.rig import RigCamera
 
 WIDEST_OFFSET_S = 0.6
 _GRID_S = 0.01
 _LEAST_TURN_ERROR_RAD, _DIRECTION_ERROR_RAD = 3e-4, 0.02
-_SIGNIFICANT = 0.3  # a change must remove at least this share of the disagreement
+# A change must remove this share of the disagreement. Without sway much of what it could remove is chance.
+_LEAST_GAIN, _LEAST_GAIN_SWAYING = 0.3, 0.04
 _OFFSET_SIGMA_S, _TURN_SIGMA_RAD = 0.3, 0.1
+_WORST_FIT_RAD = 0.015
 _GROSS_RAD = np.radians(15)
 _BODY_FROM_OPTICAL = make_pose(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]]), np.zeros(3))
 
@@ -27,6 +30,7 @@ class Motions:
     times: Array  # (N, 2), on the camera's clock
     poses: Array  # first_from_second, with unit baselines
     direction_weights: Array  # 0 where the direction of travel is not to be trusted
+    open_axes: Array  # (N, 3), in the trajectory's frame: about which the LiDAR cannot tell how it turned; or zero
 
 
 @dataclass(frozen=True)
@@ -38,10 +42,22 @@ class Verdict:
 
 def fit_camera(camera: RigCamera, motions: Motions, trajectory: Trajectory) -> Verdict:
     offsets = camera.clock_offset_s + np.arange(-WIDEST_OFFSET_S, WIDEST_OFFSET_S + _GRID_S / 2, _GRID_S)
-    seen = rotation_vector(motions.poses)
+    seen, blind = rotation_vector(motions.poses), motions.open_axes.any(1)
+
+    def turn_errors(trial: RigCamera) -> Array:
+        first, second = np.swapaxes(trajectory.at(motions.times + trial.clock_offset_s) @ trial.lidar_from_camera, 0, 1)
+        errors = rotation_vector(invert(first) @ second) - seen
+        # The LiDAR still knows where its open axis points, as an accelerometer knows down.
+        before, after = (np.einsum("nij,ni->nj", pose[:, :3, :3], motions.open_axes) for pose in (first, second))
+        errors[blind] = (np.einsum("nij,nj->ni", motions.poses[:, :3, :3], after) - before)[blind]
+        return errors
+
     # How far the rig turned does not depend on the extrinsic, so the clock can be searched first.
     turned = np.array([np.linalg.norm(rotation_vector(_moves(trajectory, motions, t)), axis=1) for t in offsets])
     misfits = np.abs(turned - np.linalg.norm(seen, axis=1))
+    if blind.any():
+        errors_by_offset = np.array([turn_errors(replace(camera, clock_offset_s=t)) for t in offsets])
+        misfits[:, blind] = np.linalg.norm(errors_by_offset[:, blind], axis=2) / 1.5
     best = int(np.argmin(np.sqrt(misfits).mean(1)))
     sigma_rad = max(1.5 * float(np.median(misfits[best])), _LEAST_TURN_ERROR_RAD)
 
@@ -50,7 +66,7 @@ def fit_camera(camera: RigCamera, motions: Motions, trajectory: Trajectory) -> V
         expected = invert(extrinsic) @ _moves(trajectory, motions, trial.clock_offset_s) @ extrinsic
         directions = expected[:, :3, 3] / (np.linalg.norm(expected[:, :3, 3], axis=1, keepdims=True) + 1e-9)
         aside = (directions - motions.poses[:, :3, 3]) * motions.direction_weights[:, None] / _DIRECTION_ERROR_RAD
-        return np.r_[(rotation_vector(expected) - seen).ravel() / sigma_rad, aside.ravel()]
+        return np.r_[turn_errors(trial).ravel() / sigma_rad, aside.ravel()]
 
     def cost(trial: RigCamera) -> float:
         return float(np.sqrt(1 + errors(trial) ** 2).mean() - 0.8)
@@ -67,8 +83,8 @@ def fit_camera(camera: RigCamera, motions: Motions, trajectory: Trajectory) -> V
             least_squares(lambda v: np.r_[errors(moved(v)), v], np.zeros(len(free)), loss="soft_l1", max_nfev=15).x
         )
 
-    def better(new: RigCamera, old: RigCamera) -> RigCamera:
-        return new if cost(new) < (1 - _SIGNIFICANT) * cost(old) else old
+    def better(new: RigCamera, old: RigCamera, least_gain: float) -> RigCamera:
+        return new if cost(new) < (1 - least_gain) * cost(old) else old
 
     given = camera.lidar_from_camera
     free = _free_orientation(motions, _moves(trajectory, motions, offsets[best]), sigma_rad)
@@ -87,12 +103,18 @@ def fit_camera(camera: RigCamera, motions: Motions, trajectory: Trajectory) -> V
         for mistake, pose in readings.items()
     }
     mistake = next((m for m, angle in angles.items() if angle < _GROSS_RAD), "its rotation is far off")
+    if np.median(np.linalg.norm(turn_errors(fitted), axis=1)) > _WORST_FIT_RAD:
+        return Verdict(camera)  # nothing fits, which says more about these measurements than about the calibration
     if mistake and cost(fitted) < 0.3 * costs[""]:
         camera = replace(camera, lidar_from_camera=readings[mistake])
     else:
         mistake = ""
     clocked = refine(replace(camera, clock_offset_s=timed.clock_offset_s), [0])
-    camera = better(refine(clocked, [0, 1, 2, 3]), better(clocked, camera))
+    camera = better(clocked, camera, _LEAST_GAIN)
+    camera = better(
+        refine(camera, [0, 1, 2, 3]), camera, _LEAST_GAIN_SWAYING if reveals_calibration(trajectory) else _LEAST_GAIN
+    )
+    camera = better(refine(clocked, [0, 1, 2, 3]), camera, _LEAST_GAIN)
     return Verdict(camera, mistake, usable=mistake != "its rotation is far off")
 
 

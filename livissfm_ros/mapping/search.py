@@ -14,6 +14,11 @@ _MOST_SLIDES = 5  # each way
 _CONSERVATISM = 0.08
 
 
+def doubt_m(elapsed_s: float) -> float:
+    """How far coasting for this long usually misses."""
+    return 0.05 + 1.2 * elapsed_s**1.5
+
+
 @dataclass(frozen=True)
 class Search:
     registrar: Registrar

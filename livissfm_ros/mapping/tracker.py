@@ -16,7 +16,7 @@ from livissfm_ros.mapping.breaks import images_break, scans_break
 from livissfm_ros.mapping.local_map import LocalMap
 from livissfm_ros.mapping.prediction import GATE_RAD, coasting, guesses, joined, knot_times
 from livissfm_ros.mapping.registration import Registrar, Registration
-from livissfm_ros.mapping.search import Search
+from livissfm_ros.mapping.search import Search, doubt_m
 from livissfm_ros.mapping.stretch import Stretch
 from livissfm_ros.vision.view import View
 
@@ -70,37 +70,44 @@ class Tracker:
         alone = Registrar(sweep, self.local.voxels, held, known, int(min(sweeps["open"][1:][-5:], default=3)))
         blur_m = float(np.clip(self._surprise_m, *_BLUR_RANGE_M))
 
-        cameras, start, registrar = self._locate(views), predicted, alone
-        if cameras:
-            registrar = replace(alone, priors=[*known, cameras])
-            start = registrar.follow_priors(predicted)
-        best = registrar.register(start, blur_m)
-        if cameras and _distance(start, predicted, sweep) > 2 * blur_m and not best.degeneracy.open:
-            # The cameras may be following something that moves.
-            rival = alone.register(predicted, blur_m)
-            if rival.factors.support > _CLEARLY * best.factors.support:
-                best, cameras = rival, None
-        usual_fit, elapsed = self._usual("fit", 0.2), times[-1] - tail.times[-1]
+        cameras, start, best = self._register(alone, predicted, self._locate(views), blur_m)
+        since, usual_fit = tail.times[-1], self._usual("fit", 0.2)
         # The priors on the last knots would pull every guess back to coasting.
-        search = Search(replace(alone, held=len(tail), priors=()), start, len(tail), 0.05 + 1.2 * elapsed**1.5)
-        doubtful = best.factors.support < _DOUBTFUL_FIT * self._usual("support", 0.0)
-        if (
-            doubtful
-            or best.factors.fit < _DOUBTFUL_FIT * usual_fit
-            or scans_break(start, best.trajectory, tail.times[-1])
-        ):
+        search = Search(replace(alone, held=len(tail), priors=()), start, len(tail), doubt_m(times[-1] - since))
+        rival = best
+        if self._doubtful(best) or (not best.degeneracy.open and scans_break(start, best.trajectory, since)):
             rival = search.slide(search.among(guesses(tail, times, sweep.range_m)))
-        else:
-            weak = best.degeneracy.constraint < _WEAK_CONSTRAINT
-            rival = search.slide(best) if weak and not cameras and elapsed > _LONG_STEP_S else best
+        elif best.degeneracy.constraint < _WEAK_CONSTRAINT and not cameras and times[-1] - since > _LONG_STEP_S:
+            rival = search.slide(best)
         if search.merit(rival) > search.merit(best) + np.log(_CLEARLY):
             best, cameras = rival, None
-        turn = angle_of(invert(tail.at(tail.times[-1])) @ best.trajectory.at(times[-1]))
-        good = best.factors.fit > _LEAST_FIT * usual_fit and (
-            turn < GATE_RAD or best.factors.fit > _DOUBTFUL_FIT * usual_fit
-        )
-        suspect = scans_break(start, best.trajectory, tail.times[-1])
+        turn = angle_of(invert(tail.at(since)) @ best.trajectory.at(times[-1]))
+        good = best.factors.fit > (_LEAST_FIT if turn < GATE_RAD else _DOUBTFUL_FIT) * usual_fit
+        suspect = scans_break(start, best.trajectory, since)
         return Attempt(best, cameras, suspect, _distance(start, best.trajectory, sweep), bool(good))
+
+    @staticmethod
+    def _register(
+        alone: Registrar, predicted: Trajectory, cameras: PosePriors | None, blur_m: float
+    ) -> tuple[PosePriors | None, Trajectory, Registration]:
+        """From the cameras' seed if there is one. Returns the cameras unless they misled, the seed and the result."""
+        if cameras is None:
+            return None, predicted, alone.register(predicted, blur_m)
+        registrar = replace(alone, priors=[*alone.priors, cameras])
+        seed = registrar.follow_priors(predicted)
+        seeded = registrar.register(seed, blur_m)
+        if _distance(seed, predicted, alone.sweep) > 2 * blur_m and not seeded.degeneracy.open:
+            # The cameras may be following something that moves.
+            rival = alone.register(predicted, blur_m)
+            if rival.factors.support > _CLEARLY * seeded.factors.support:
+                return None, predicted, rival
+        return cameras, seed, seeded
+
+    def _doubtful(self, registration: Registration) -> bool:
+        """Where geometry is open anyway, support comes and goes by chance."""
+        factors, by_chance = registration.factors, self.stretch.sweeps["degenerate"][-3:].any()
+        weak = not by_chance and factors.support < _DOUBTFUL_FIT * self._usual("support", 0.0)
+        return weak or factors.fit < _DOUBTFUL_FIT * self._usual("fit", 0.2)
 
     def accept(self, sweep: Sweep, views: Sequence[View], attempt: Attempt) -> None:
         stretch, registration = self.stretch, attempt.registration

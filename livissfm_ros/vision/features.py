@@ -16,8 +16,7 @@ _SIGMA_PX = 0.6
 _SPACING_PX, _BUCKETS = 5, 12
 _CORNER_LEVELS = 11
 _DARKEST = 8
-# Typical detail, in grey levels: with less than the first an image is enhanced, up to the second.
-_FAINT_DETAIL, _WANTED_DETAIL, _MOST_GAIN = 3.0, 7.0, 10.0
+_FAINT_DETAIL, _MOST_GAIN = 4.0, 10.0  # grey levels of typical detail, below which an image is enhanced
 
 
 @dataclass(frozen=True)
@@ -74,9 +73,11 @@ def _with_contrast(grey: Array) -> Array | None:
     detail = float(details[details <= np.percentile(details, 80)].mean())
     if detail >= _FAINT_DETAIL:
         return grey
-    gain = _WANTED_DETAIL / max(detail, _WANTED_DETAIL / _MOST_GAIN)
+    # The change sets in gradually, or descriptors would not match from one side of the threshold to the other.
+    gain = min((_FAINT_DETAIL / max(detail, 0.1)) ** 1.5, _MOST_GAIN)
     smooth = cv2.GaussianBlur(grey.astype(np.float32), (5, 5), 0.8)
-    return cv2.addWeighted(smooth, gain, cv2.blur(smooth, (25, 25)), -gain, 128.0, dtype=cv2.CV_8U)
+    details = cv2.subtract(smooth, cv2.blur(smooth, (25, 25)))
+    return cv2.addWeighted(grey, 1 / gain, details, gain - 1 / gain, 128 - 128 / gain, dtype=cv2.CV_8U)
 
 
 def _ranks_in_cells(pixels: Array, cell_px: float) -> Array:

@@ -68,7 +68,7 @@ class VisualMap:
         landmarks = landmarks[landmarks >= 0]
         directions = _unit(self.landmarks["position"][landmarks] - origin)
         gates = np.zeros((len(landmarks), 8))
-        gates[:, :3], gates[:, 3] = directions, np.cos(3 * np.median(view.sigmas_rad) + _POSE_ERROR_RAD)
+        gates[:, :3], gates[:, 3] = directions, 3 * np.median(view.sigmas_rad) + _POSE_ERROR_RAD
         rows, found = match(self.landmarks["descriptor"][landmarks], view.descriptors, gates, rays).T
         self._observe(view, found, landmarks[rows])
 
@@ -81,7 +81,7 @@ class VisualMap:
         middle = _unit(nearest + old_rays)
         half_arc = np.arccos(np.clip(np.einsum("ij,ij->i", middle, old_rays), -1, 1))
         normals = _unit(np.cross(old_rays, nearest))
-        gates = np.c_[middle, np.cos(half_arc + tolerance), normals, np.full(len(old), tolerance)]
+        gates = np.c_[middle, half_arc + tolerance, normals, np.full(len(old), tolerance)]
         rows, found = match(earlier.descriptors[old], view.descriptors[new], gates, rays[new]).T
         old, new, old_rays = old[rows], new[found], old_rays[rows]
 

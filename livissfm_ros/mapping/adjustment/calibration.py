@@ -21,7 +21,7 @@ _COEFFICIENTS = {"pinhole": (0, 1), "equidistant": (0, 1), "unified": (1, 2), "d
 # seems to reveal by repeating the same small errors.
 _SIGMAS = np.array([[0.5, 0.5, 0.5, 0.5, 0.5, 0.5], [1.0, 0.03, 0.03, 0.03, 0.03, 0.01]])
 # Those hold for a rig that turns about two axes. A car turns about one, and gets these shares of them.
-_STIFFEST = np.array([[0.1, 0.1, 0.1, 0.04, 0.04, 0.04], [0.05, 0.1, 0.1, 0.1, 0.1, 0.1]])
+_STIFFEST = np.array([[0.1, 0.1, 0.1, 0.02, 0.02, 0.02], [0.05, 0.1, 0.1, 0.1, 0.1, 0.1]])
 _FULL_SWAY_RAD = 0.1
 _ELEVATION_SIGMA_RAD = 0.005
 
