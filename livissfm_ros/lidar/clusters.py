@@ -20,10 +20,14 @@ def make_clusters(
     """Clusters, in the frames of their slices, of points that the slices' `poses` placed in the map."""
     found = voxels.associate(points, poses[len(poses) // 2, :3, 3])
     clusters = np.zeros(len(points), CLUSTER)
-    # Sorting values is several times faster than sorting indices.
-    order = np.sort((found.astype(np.int64) * len(poses) + slices) * len(points) + np.arange(len(points))) % len(points)
+    order = stable_order(found.astype(np.int64) * len(poses) + slices)
     count = _sum(clusters, voxels.refit(), found, order, points, weights, slices, poses, blur_m)
     return clusters[:count].view(np.uint8).copy().view(CLUSTER)
+
+
+def stable_order(keys: Array) -> Array:
+    """A stable argsort of small integers. Sorting values is several times faster than sorting indices."""
+    return np.sort(keys.astype(np.int64) << 30 | np.arange(len(keys))) & (1 << 30) - 1
 
 
 @kernel

@@ -1,6 +1,7 @@
 """The paper's point-to-Gaussian cost, as normal equations for the pose of each slice of a sweep."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,9 +29,12 @@ class PointFactors:
     firmness: Array  # 6x6, like a Hessian in which each point counts by how sure its normal is
     moments: Array  # 4x4, of the points about the sensor
     fit: float  # share of the points that lie on a surface
-    # The geometric mean of that share over three directions of facing. Unlike `fit`, it notices when the few points
-    # that face along a corridor are off their surfaces.
-    support: float
+    facing: Array  # 3x3: the same share by the direction that those points face
+
+    @cached_property
+    def support(self) -> float:
+        """Unlike `fit`, this falls when the few points that face along a corridor are off their surfaces."""
+        return float(np.cbrt(np.linalg.det(self.facing + _CHANCE_SHARE * np.eye(3))))
 
 
 def point_factors(
@@ -44,7 +48,7 @@ def point_factors(
     hessians, firmness = sums[:, _HESSIAN + _SYMMETRIC], total[_FIRM + _SYMMETRIC]
     moments = total[_MOMENTS:_FACING][[0, 1, 2, 3, 1, 4, 5, 6, 2, 5, 7, 8, 3, 6, 8, 9]].reshape(4, 4)
     count = max(len(points), 1)
-    support = float(np.cbrt(np.linalg.det(total[_FACING:_CLOSE].reshape(3, 3) / count + _CHANCE_SHARE * np.eye(3))))
+    facing = total[_FACING:_CLOSE].reshape(3, 3) / count
     return PointFactors(
         hessians,
         sums[:, _GRADIENT:_MOMENTS],
@@ -52,7 +56,7 @@ def point_factors(
         firmness,
         moments,
         total[_CLOSE] / count,
-        support,
+        facing,
     )
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.kernels import kernel
+from livissfm_ros.lidar.clusters import stable_order
 from livissfm_ros.lidar.octree import NO_KEY, cell_key, find_slot, grid_cell
 from livissfm_ros.recording.frames import Scan
 
 _SWEEP_S, _SLICE_S = 0.1, 0.025
-_POINTS = 8000
+_POINTS = 6000
 FARTHEST_M = 150.0
 _LEAST_POINTS = 50
 # Some sensors report no intensity at all for asphalt, which must still hold the height.
@@ -120,4 +121,4 @@ def spatial_order(points: Array, rows: Array) -> Array:
     """The rows along a Z-order curve. Neighbours then share voxels, which more than halves the time of a look-up."""
     cells = (np.take(points, rows, axis=0) * np.float32(2) + np.float32(512)).astype(np.int64)
     codes = _SPREAD_BITS[np.clip(cells, 0, 1023)] @ np.array([4, 2, 1])
-    return rows[np.sort(codes << 24 | np.arange(len(rows))) & 0xFFFFFF]
+    return rows[stable_order(codes)]

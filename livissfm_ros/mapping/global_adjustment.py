@@ -7,6 +7,7 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.beams import raised
+from livissfm_ros.kernels import on_this_thread
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.mapping.adjustment.bundle import adjust
@@ -18,8 +19,9 @@ from livissfm_ros.recording.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
 
 # Budgets that keep memory level however long the recording is, and the least that a frame is given.
-_POINTS, _SWEEP_POINTS = 4_000_000, (400, 6000)
+_POINTS, _SWEEP_POINTS = 2_500_000, (400, 4000)
 _OBSERVATIONS = 600_000
+_SWEEPS_PER_REFIT = 12
 _WORST_SIGMAS = 4.0
 _LEAST_INLIERS = 10
 
@@ -42,10 +44,11 @@ def adjust_piece(
     sweeps = [replace(sweep, points=raised(sweep.points, rig.elevation_offset_rad)) for sweep in sweeps]
     voxels = VoxelMap(piece.noise_m)
     viewpoints = trajectory.at(piece.sweeps["time"])[:, :3, 3]
-    for number, sweep in enumerate(sweeps):
-        voxels.add(sweep.placed(trajectory), viewpoints[number], number)
-        if number % 8 == 7:
-            voxels.refit()
+    with on_this_thread():
+        for number, sweep in enumerate(sweeps):
+            voxels.add(sweep.placed(trajectory), viewpoints[number], number)
+            if number % _SWEEPS_PER_REFIT == 0:
+                voxels.refit()
     planes: PlaneProblem | None = None
     if settings.adjustment == "joint":
         created = voxels.refit()["created"]

@@ -11,7 +11,7 @@ from livissfm_ros.lidar.octree import SHAPELESS
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.lidar.voxel_map import VoxelMap
 
-WINDOW = 8
+WINDOW = 10
 _KEPT_SWEEPS, _LEAST_SWEEPS = 80, 15
 _KEY_SHIFT, _KEY_TURN_RAD = 0.05, 0.2  # the shift is a share of the scene's distance
 _KEPT_DISTANCE = 8.0  # in scene distances

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from livissfm_ros.errors import InputError
+from livissfm_ros.kernels import on_this_thread
 from livissfm_ros.lidar.sweep import FARTHEST_M, Sweep, intensity_scale
 from livissfm_ros.mapping.adjustment.calibration import cameras_moved, reveals_calibration
 from livissfm_ros.mapping.assembly import Assembly, assemble
@@ -120,7 +121,7 @@ class Mapper:
                 self._follow_odometry(state)
 
     def _map_scan(self, state: State, stamp_ns: int) -> None:
-        with self._stage("registration"):
+        with self._stage("registration"), on_this_thread():
             sweeps = self._frames.sweeps(stamp_ns)
             for sweep in sweeps:
                 state.odometry.add(Frame(sweep, self._views_until(state, sweep)), state.rig)
@@ -143,7 +144,7 @@ class Mapper:
 
     def _follow_odometry(self, state: State) -> None:
         if self._settings.loop_closure and state.cameras_in_use is not None:
-            with self._stage("loops"):
+            with self._stage("loops"), on_this_thread():
                 corrected = add_places(state, self._frames, self._folder / "places")
             if corrected:
                 self._emit(MapCorrected("loop"))

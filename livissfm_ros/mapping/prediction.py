@@ -67,7 +67,10 @@ def guesses(tail: Trajectory, times: Array, range_m: float) -> Iterator[Trajecto
 
 
 def rough_turns(axes: Array, widest_rad: float) -> list[Array]:
-    """Rotation vectors no further apart than registration can bridge: mostly about the third axis, and a little tilted."""
+    """Rotation vectors no further apart than registration can bridge: mostly about the third axis, smallest first."""
     tilts = [(0.0, 0.0)] + ([(0.3, 0.0), (-0.3, 0.0), (0.0, 0.3), (0.0, -0.3)] if widest_rad > 0.6 else [])
     yaws = np.linspace(-widest_rad, widest_rad, 2 * max(1, round(widest_rad / 0.35)) + 1)
-    return [axes @ (*tilt, yaw) for tilt, yaw in product(tilts, yaws)]
+    return [
+        axes @ (*tilt, yaw)
+        for tilt, yaw in sorted(product(tilts, yaws), key=lambda turn: np.hypot(2 * np.hypot(*turn[0]), turn[1]))
+    ]

@@ -15,7 +15,7 @@ from livissfm_ros.mapping.adjustment.factors import Factors, Links
 from livissfm_ros.mapping.adjustment.priors import PosePriors, held_knots, motion_prior
 from livissfm_ros.mapping.adjustment.solver import solve_banded
 
-_COARSE_POINTS, _FINE_POINTS = 1000, 4000
+_COARSE_POINTS, _FINE_POINTS = 800, 3000
 _ANNEALING, _STEPS_PER_LEVEL, _SETTLED = 0.35, 5, 0.25
 
 

@@ -1,14 +1,15 @@
 """Registration from many starting points, for when the motion was not the expected one."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.registration import Registrar, Registration
 
-_BRIEF_POINTS, _FINALISTS = 400, 2
+_BRIEF_POINTS, _BATCH, _FINALISTS = 400, 6, 2
 _MOST_SLIDES = 5  # each way
 # What a change of position by the expected amount costs, in the logarithm of support.
 _CONSERVATISM = 0.08
@@ -31,12 +32,19 @@ class Search:
         surprise = np.linalg.norm(registration.trajectory.positions[-1] - self.expected.positions[-1]) / self.doubt_m
         return float(np.log(registration.factors.support) - _CONSERVATISM * np.log1p(surprise**2))
 
-    def among(self, guesses: Iterable[Trajectory]) -> Registration:
-        """Try every guess briefly, and the best few in full."""
+    def among(
+        self, guesses: Iterable[Trajectory], enough: Callable[[Registration], bool] = lambda _: False
+    ) -> Registration:
+        """Try guesses briefly, a batch at a time, and the best of each batch in full, until a result is good enough."""
         blur_m = float(np.clip(self.registrar.sweep.range_m / 8, 0.3, 1.0))
         brief = replace(self.registrar, sweep=self.registrar.sweep.sample(_BRIEF_POINTS))
-        tried = sorted((brief.register(guess, blur_m, blur_m / 3) for guess in guesses), key=self.merit, reverse=True)
-        return max((self.registrar.register(r.trajectory, blur_m / 3) for r in tried[:_FINALISTS]), key=self.merit)
+        remaining, results = iter(guesses), []
+        while batch := list(islice(remaining, _BATCH)):
+            leader = max((brief.register(guess, blur_m, blur_m / 3) for guess in batch), key=self.merit)
+            results.append(self.registrar.register(leader.trajectory, blur_m / 3))
+            if enough(results[-1]):
+                break
+        return max(results, key=self.merit)
 
     def slide(self, start: Registration) -> Registration:
         """Along a corridor little draws a sweep from a wrong position to the right one, so try some outright."""

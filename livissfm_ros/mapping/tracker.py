@@ -22,8 +22,8 @@ from livissfm_ros.vision.view import View
 
 _TAIL, _FREE_TAIL = 7, 3  # knots before a sweep that its registration reads, and that it may move
 _SIMULTANEOUS_NS = 2_000_000
-# Shares of the usual fit below which other guesses are tried, and below which a sweep is not registered.
-_DOUBTFUL_FIT, _LEAST_FIT = 0.75, 0.45
+# Shares of the usual fit: one that ends a search, one below which a search begins, and the least that is registered.
+_SURE_FIT, _DOUBTFUL_FIT, _LEAST_FIT = 0.9, 0.75, 0.45
 _CLEARLY = 1.03
 _WEAK_CONSTRAINT, _LONG_STEP_S = 0.05, 0.25
 _FARTHEST_DEPTH = 6.0  # in scene distances
@@ -75,8 +75,10 @@ class Tracker:
         # The priors on the last knots would pull every guess back to coasting.
         search = Search(replace(alone, held=len(tail), priors=()), start, len(tail), doubt_m(times[-1] - since))
         rival = best
-        if self._doubtful(best) or (not best.degeneracy.open and scans_break(start, best.trajectory, since)):
-            rival = search.slide(search.among(guesses(tail, times, sweep.range_m)))
+        broken = not best.degeneracy.open and scans_break(start, best.trajectory, since)
+        if not self._as_usual(best, _SURE_FIT if broken else _DOUBTFUL_FIT):
+            found = search.among(guesses(tail, times, sweep.range_m), partial(self._as_usual, share=_SURE_FIT))
+            rival = search.slide(found)
         elif best.degeneracy.constraint < _WEAK_CONSTRAINT and not cameras and times[-1] - since > _LONG_STEP_S:
             rival = search.slide(best)
         if search.merit(rival) > search.merit(best) + np.log(_CLEARLY):
@@ -103,11 +105,11 @@ class Tracker:
                 return None, predicted, rival
         return cameras, seed, seeded
 
-    def _doubtful(self, registration: Registration) -> bool:
-        """Where geometry is open anyway, support comes and goes by chance."""
+    def _as_usual(self, registration: Registration, share: float) -> bool:
+        """Whether it has this share of the usual fit. Where geometry is open, support comes and goes by chance."""
         factors, by_chance = registration.factors, self.stretch.sweeps["degenerate"][-3:].any()
-        weak = not by_chance and factors.support < _DOUBTFUL_FIT * self._usual("support", 0.0)
-        return weak or factors.fit < _DOUBTFUL_FIT * self._usual("fit", 0.2)
+        supported = by_chance or factors.support >= share**1.5 * self._usual("support", 0.0)
+        return supported and factors.fit >= share * self._usual("fit", 0.2)
 
     def accept(self, sweep: Sweep, views: Sequence[View], attempt: Attempt) -> None:
         stretch, registration = self.stretch, attempt.registration

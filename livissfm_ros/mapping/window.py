@@ -9,8 +9,8 @@ from livissfm_ros.mapping.local_map import WINDOW, LocalMap
 from livissfm_ros.mapping.stretch import Stretch
 from livissfm_ros.recording.rig import Rig
 
-_POINTS = 3000
-_OVERLAP = 3  # sweeps that are adjusted again with the next window
+_POINTS = 2000
+_OVERLAP = 2  # sweeps that are adjusted again with the next window
 _TRACK_HISTORY_S = 1.0
 
 

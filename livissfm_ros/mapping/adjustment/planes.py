@@ -6,7 +6,8 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.trajectory import Trajectory
-from livissfm_ros.lidar.clusters import CLUSTER, FIXED, make_clusters
+from livissfm_ros.kernels import in_parallel
+from livissfm_ros.lidar.clusters import CLUSTER, FIXED, make_clusters, stable_order
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.mapping.adjustment.factors import Elements, Factors, Links, direct_links, join_links
@@ -22,7 +23,7 @@ class PlaneProblem:
     def __init__(self, voxels: VoxelMap, clusters: Array, times: Array, projectors: Array, blur_m: float = 0.0) -> None:
         self._times, self._projectors, self._blur_m = times, projectors, blur_m
         nodes = voxels.refit()
-        self._clusters = np.take(clusters, np.argsort(clusters["node"], kind="stable"))
+        self._clusters = np.take(clusters, stable_order(clusters["node"]))
         firsts = np.flatnonzero(np.diff(self._clusters["node"], prepend=-1))
         self._starts, self._nodes = np.r_[firsts, len(clusters)], self._clusters["node"][firsts]
         self._centres = nodes["centre"][self._nodes] + nodes["mean"][self._nodes]
@@ -84,21 +85,25 @@ def plane_problem(
     gain: Callable[[int, Array], Array] | None = None,
 ) -> PlaneProblem | None:
     """None if no point lies on a surface. `gain` weighs a sweep's clusters, given its number and their nodes."""
-    clusters, times = [], [sweep.slice_times(trajectory) for sweep in sweeps]
-    counts, total_gain = [len(slice_times) for slice_times in times], 0.0
-    for number, (sweep, first) in enumerate(zip(sweeps, np.cumsum([0, *counts]), strict=False)):
-        points, poses = sweep.placed(trajectory), trajectory.at(times[number])
-        clusters.append(make_clusters(voxels, points, sweep.weights, sweep.slices[0], poses, blur_m))
-        clusters[-1]["sample"] += first
-        if gain:
-            gains = gain(number, clusters[-1]["node"])
-            clusters[-1]["gain"] *= gains
-            total_gain += gains.sum()
-    # Joining plain bytes is many times faster than joining structures.
-    joined = np.concatenate([part.view(np.uint8) for part in clusters]).view(CLUSTER)
-    del clusters
+    times = [sweep.slice_times(trajectory) for sweep in sweeps]
+    counts = [len(slice_times) for slice_times in times]
+    firsts, poses = np.cumsum([0, *counts]), trajectory.at(np.concatenate(times))
+    voxels.refit()
+
+    def cluster(number: int) -> tuple[Array, float]:
+        sweep, own = sweeps[number], poses[firsts[number] : firsts[number + 1]]
+        clusters = make_clusters(voxels, sweep.placed(trajectory), sweep.weights, sweep.slices[0], own, blur_m)
+        gains = gain(number, clusters["node"]) if gain else np.ones(len(clusters))
+        clusters["sample"] += firsts[number]
+        clusters["gain"] *= gains
+        # Joining plain bytes is many times faster than joining structures.
+        return clusters.view(np.uint8), gains.sum()
+
+    parts, total_gains = zip(*in_parallel(cluster, len(sweeps)), strict=True)
+    joined = np.concatenate(parts).view(CLUSTER)
+    del parts
     if not len(joined):
         return None
     # Gains shift weight among the scans, not between scans and images.
-    joined["gain"] *= len(joined) / total_gain if gain else 1.0
+    joined["gain"] *= len(joined) / sum(total_gains)
     return PlaneProblem(voxels, joined, np.concatenate(times), np.repeat(projectors, counts, axis=0), blur_m)

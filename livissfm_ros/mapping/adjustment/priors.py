@@ -1,6 +1,7 @@
 """What is known of the trajectory without a sensor: it is smooth, and some of it is held."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,10 +21,16 @@ def motion_prior(trajectory: Trajectory) -> Factors:
     """White noise on acceleration: one residual for the change of velocity at each inner knot."""
     count = max(len(trajectory) - 2, 0)
     residuals, jacobians = _velocity_changes(trajectory.times, trajectory.quaternions, trajectory.positions, _WANDER)
-    links = Links(np.arange(count)[:, None] + np.minimum(np.arange(STENCIL), 2), jacobians)
-    return Factors(links, np.tile(np.eye(6), (count, 1, 1)), residuals, float(np.vdot(residuals, residuals)) / 2)
+    blocks, identities = _triples(count)
+    return Factors(Links(blocks, jacobians), identities, residuals, float(np.vdot(residuals, residuals)) / 2)
 
 
+@lru_cache(maxsize=16)
+def _triples(count: int) -> tuple[Array, Array]:
+    return np.arange(count)[:, None] + np.minimum(np.arange(STENCIL), 2), np.tile(np.eye(6), (count, 1, 1))
+
+
+@lru_cache(maxsize=16)
 def held_knots(count: int) -> Factors:
     """Keeps the first knots where they are."""
     return Factors(direct_links(np.arange(count)), np.tile(_HELD * np.eye(6), (count, 1, 1)), np.zeros((count, 6)))

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve, cho_solve_banded, cholesky_banded
+from scipy.linalg import LinAlgError, cho_factor, cho_solve, lapack
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import skew
@@ -45,8 +45,10 @@ def _banded_system(factors: Sequence[Factors], blocks: int) -> tuple[Callable[[A
     for family in factors:
         family.add_to(band, gradient)
     band[0] += 1e-12 * band[0] + 1e-6
-    root = cholesky_banded(band, lower=True, check_finite=False)
-    return lambda values: cho_solve_banded((root, True), values.ravel(), check_finite=False).reshape(-1, 6), gradient
+    root, failed = lapack.dpbtrf(band, lower=1)
+    if failed:
+        return lambda values: np.zeros_like(values), gradient
+    return lambda values: lapack.dpbtrs(root, values.ravel(), lower=1)[0].reshape(-1, 6), gradient
 
 
 def _apply(factors: Sequence[Factors], steps: Array) -> Array:
