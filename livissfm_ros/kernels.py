@@ -1,7 +1,8 @@
-"""How hot loops are compiled."""
+"""How hot loops are compiled and spread over the cores."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -9,8 +10,9 @@ import numba
 
 # Sums are split into this many parts whatever the number of threads, so results do not depend on it.
 CHUNKS = 4
-_WORTH_THREADS = 20
-Result = TypeVar("Result")
+_MOST_THREADS = 6  # each may hold a tile or an image, so their number bounds the memory
+Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Only `prange` loops run in parallel: parallelising array expressions too would double the time to compile.
@@ -37,7 +39,8 @@ def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def parallel_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function whose `prange` loops use every core, cached on disk."""
-    return numba.njit(parallel={**_PRANGE_ONLY, "prange": True}, **_OPTIONS)(function)
+    options: dict[str, Any] = {**_OPTIONS, "parallel": {**_PRANGE_ONLY, "prange": True}}
+    return numba.njit(**options)(function)
 
 
 @contextmanager
@@ -51,11 +54,23 @@ def on_this_thread() -> Iterator[None]:
         numba.set_num_threads(threads)
 
 
-def in_parallel(function: Callable[[int], Result], count: int) -> list[Result]:
-    """Call a function that spends its time in kernels for each number below `count`, on every core."""
-    threads = numba.get_num_threads()
-    # Numba's fallback threading layer must not be entered from two threads.
-    if threads == 1 or count < _WORTH_THREADS or numba.threading_layer() == "workqueue":
-        return [function(number) for number in range(count)]
+def in_parallel(
+    function: Callable[[Item], Value], items: Iterable[Item], serial_kernels: bool = True
+) -> Iterator[Value]:
+    """`map` on as many threads as Numba may use. Values come in order, and few wait to be taken.
+
+    Kernels release the GIL. Say if `function` calls parallel ones, since Numba's fallback pool aborts when two threads
+    enter it.
+    """
+    threads = min(numba.get_num_threads(), _MOST_THREADS)
+    if threads == 1 or (not serial_kernels and numba.threading_layer() == "workqueue"):
+        yield from map(function, items)
+        return
+    waiting: deque[Future[Value]] = deque()
     with ThreadPoolExecutor(threads, initializer=numba.set_num_threads, initargs=(1,)) as pool:
-        return list(pool.map(function, range(count)))
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > threads + 1:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()

@@ -35,7 +35,14 @@ def rotation_matrix(vector: Array) -> Array:
 
 def rotation_vector(matrix: Array) -> Array:
     """Of a rotation matrix or a pose."""
-    return Rotation.from_matrix(np.array(matrix[..., :3, :3])).as_rotvec()
+    rotations = matrix[..., :3, :3]
+    sines = (rotations[..., [2, 0, 1], [1, 2, 0]] - rotations[..., [1, 2, 0], [2, 0, 1]]) / 2
+    cosine = (np.einsum("...ii", rotations) - 1) / 2
+    # SciPy first orthogonalises, which costs ten times this. Its care is needed only near half a turn.
+    if np.any(cosine < -0.9):
+        return Rotation.from_matrix(np.array(rotations)).as_rotvec()
+    sine = np.sqrt(np.einsum("...i,...i", sines, sines)) + 1e-300
+    return sines * (np.arctan2(sine, cosine) / sine)[..., None]
 
 
 def angle_of(matrix: Array) -> Array:

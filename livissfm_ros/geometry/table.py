@@ -21,7 +21,7 @@ class Table:
     def rows(self) -> Array:
         return self._storage[: self._length]
 
-    def append(self, count: int = 1, **columns: object) -> Array:
+    def append(self, count: int = 1, /, **columns: object) -> Array:
         """Returns the numbers of the new rows."""
         start, self._length = self._length, self._length + count
         if self._length > len(self._storage):

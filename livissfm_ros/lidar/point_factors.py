@@ -88,8 +88,8 @@ def _add_points(
             trust * weights[i] * closeness / variance,
             trust * closeness / (nodes[index].tilt + _LEAST_TILT),
         )
-        # All but a large plane may be a facet of a curved wall, whose normal holds only at its mean. Levers taken from the
-        # points themselves would make a round tunnel seem to resist rolling.
+        # All but a large plane may be a facet of a curved wall, whose normal holds only at its mean. Levers taken
+        # from the points themselves would make a round tunnel seem to resist rolling.
         facet = nodes[index].level >= _FACET_LEVEL or nodes[index].kind != PLANE
         x, y, z = points[i, 0] - facet * x, points[i, 1] - facet * y, points[i, 2] - facet * z
         x, y, z = x - positions[s, 0], y - positions[s, 1], z - positions[s, 2]

@@ -86,7 +86,7 @@ def make_sweeps(scan: Scan, intensity_factor: float, min_range_m: float, max_ran
         count = max(1, round(float(np.ptp(times)) / _SWEEP_S))
         part = np.minimum((times - times.min()) / (np.ptp(times) + 1e-9) * count, count - 1).astype(int)
         parts = [order[part == number] for number in range(count)]
-    sweeps = []
+    sweeps: list[Sweep] = []
     for part in parts:
         kept = spatial_order(points, thin(points, part, range_m / 50)[:_POINTS])
         if len(kept) >= _LEAST_POINTS:

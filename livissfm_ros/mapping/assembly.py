@@ -26,7 +26,7 @@ class Assembly:
     landmarks: Array
     observations: Array
     noise_m: float
-    looped: bool
+    bent: bool  # loops moved it by more than the noise
 
 
 def assemble(stretches: Sequence[Stretch], atlas: Atlas) -> list[Assembly]:
@@ -41,12 +41,16 @@ def assemble(stretches: Sequence[Stretch], atlas: Atlas) -> list[Assembly]:
 
 
 def _assemble(stretches: dict[int, Stretch], atlas: Atlas) -> Assembly:
-    trajectories, sweeps, images, landmarks, observations = [], [], [], [], []
-    first_landmark = {}
+    trajectories: list[Trajectory] = []
+    images: list[Array] = []
+    landmarks: list[Array] = []
+    sweeps, observations = [], []
+    first_landmark, bend_m = {}, 0.0
     for number, stretch in stretches.items():
         odometry, visual = stretch.trajectory, stretch.visual
         poses = atlas.corrected(number, odometry.times, odometry.knot_poses())
         trajectory = Trajectory.from_poses(odometry.origin_ns, odometry.times, poses)
+        bend_m = max(bend_m, float(np.abs(trajectory.positions - odometry.positions).max()))
         start = np.searchsorted(odometry.times, trajectories[-1].times[-1] + 1e-3) if trajectories else 0
         trajectories.append(trajectory[min(int(start), len(trajectory) - 1) :])
 
@@ -80,7 +84,7 @@ def _assemble(stretches: dict[int, Stretch], atlas: Atlas) -> Assembly:
         positions, seen = _merged(positions, seen, pairs)
     noise_m = float(np.median(np.concatenate(sweeps)["noise_m"]))
     parts = np.concatenate(sweeps), np.concatenate(images), positions, seen
-    return Assembly(joined(*trajectories), *parts, noise_m, bool(loops))
+    return Assembly(joined(*trajectories), *parts, noise_m, len(stretches) > 1 or bend_m > 3 * noise_m)
 
 
 def _merged(positions: Array, observations: Array, pairs: Array) -> tuple[Array, Array]:

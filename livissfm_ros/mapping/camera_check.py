@@ -71,7 +71,7 @@ def check_camera(
 def _both(given: Array, found: Array) -> Array:
     size = max(given.shape, found.shape)[::-1]
     masks = [cv2.resize(mask.astype(np.uint8), size, interpolation=cv2.INTER_NEAREST) for mask in (given, found)]
-    return (masks[0] & masks[1]) > 0
+    return np.logical_and(masks[0], masks[1])
 
 
 def _motions(number: int, camera: RigCamera, stamps: Array, stretch: Stretch, frames: PreparedFrames) -> Motions | None:

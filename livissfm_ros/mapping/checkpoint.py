@@ -52,7 +52,8 @@ def load_state(path: Path, classes: Iterable[type]) -> Any:
             return objects[value["same"]]
         if "array" in value:
             return _unpack(value["array"], arrays, small)
-        objects.append(made := object.__new__(known[value["class"]]))
+        made: object = object.__new__(known[value["class"]])
+        objects.append(made)
         vars(made).update({name: decode(item) for name, item in value["fields"].items()})
         return made
 

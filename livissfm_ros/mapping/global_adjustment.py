@@ -27,8 +27,8 @@ _LEAST_INLIERS = 10
 
 
 def blurs(piece: Assembly) -> tuple[float, ...]:
-    """The loss's width for each round, in units of the noise. The pose graph leaves a loop's two sides a little apart."""
-    return (4.0, 1.0, 0.0) if piece.looped else (1.0, 0.0)
+    """The loss's width for each round, in units of the noise. The pose graph leaves a loop's sides a little apart."""
+    return (4.0, 1.0, 0.0) if piece.bent else (1.0, 0.0)
 
 
 def load_sweeps(piece: Assembly, read: Callable[[int], list[Sweep]]) -> list[Sweep]:
@@ -68,11 +68,15 @@ def adjust_piece(
         )
     voxels = created = None  # type: ignore[assignment]  # the solver needs the memory
     held = 1 if settings.adjustment == "joint" else len(trajectory)
-    return adjust(trajectory, held, planes, landmarks, rig, 2, belief) if planes or landmarks else rig
+    return (
+        adjust(trajectory, held, planes, landmarks, rig, 2 if blur or landmarks else 1, belief)
+        if planes or landmarks
+        else rig
+    )
 
 
 def time_weight(age: Array, kind: str) -> Array:
-    """Of a voxel made `age` sweeps from the one that sees it. The paper prints one that falls and describes one that rises."""
+    """Of a voxel made `age` sweeps from the one that sees it. The paper's formula falls, but its text says it rises."""
     printed = 38 * np.exp(-age / 25 - 1) + 1
     return {"as_printed": printed, "as_described": 16 - printed, "off": np.ones(len(age))}[kind]
 

@@ -69,7 +69,7 @@ class Registrar:
                     break
             if blur_m <= finest_blur_m:
                 return Registration(trajectory, factors, find_degeneracy(factors))
-            blur_m = max(_ANNEALING * blur_m if _ANNEALING * blur_m > 1.5 * noise_m else 0.0, finest_blur_m)
+            blur_m = max(_ANNEALING * blur_m if _ANNEALING * blur_m > 2.5 * noise_m else 0.0, finest_blur_m)
 
     def _step(self, trajectory: Trajectory, factors: list[Factors]) -> Array:
         factors += [motion_prior(trajectory), held_knots(self.held), *(p.factors(trajectory) for p in self.priors)]

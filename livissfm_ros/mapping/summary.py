@@ -96,8 +96,8 @@ def _pose_warnings(result: MapResult, start_ns: int) -> list[str]:
     if len(unknown := np.sort(scans["stamp_ns"][scans["unknown"]])):
         warnings.append(
             f"The pose is unknown along some direction for {len(unknown)} scans ({_spans(unknown, start_ns)}): the "
-            "geometry is degenerate, as in a smooth tunnel or an open field, and no camera held it. The map is unreliable "
-            "there and may be stretched or shortened. Use cameras, or keep some structure in view."
+            "geometry is degenerate, as in a smooth tunnel or an open field, and no camera held it. The map is "
+            "unreliable there and may be stretched or shortened. Use cameras, or keep some structure in view."
         )
     for piece in result.pieces[1:]:
         warnings.append(
@@ -119,8 +119,8 @@ def _strain_warnings(state: State, start_ns: int) -> list[str]:
     if not stamps:
         return []
     return [
-        f"Closing a loop moved the path by more than drift explains ({_spans(np.array(stamps), start_ns)}), so tracking "
-        "slipped somewhere on that loop. Look for doubled walls; record again more slowly, or with cameras."
+        f"Closing a loop moved the path by more than drift explains ({_spans(np.array(stamps), start_ns)}), so "
+        "tracking slipped somewhere on that loop. Look for doubled walls; record again more slowly, or with cameras."
     ]
 
 
@@ -145,7 +145,8 @@ def _input_warnings(result: MapResult, state: State, intake: Intake) -> list[str
     for number in state.cameras_in_use or ():
         if (count := np.count_nonzero(cameras == number)) < 0.7 * len(intake.images[number]) or not count:
             warnings.append(
-                f"Only {count} of {len(intake.images[number])} images of camera '{state.rig.cameras[number].name}' were "
-                "registered. They may be dark, blank or blurred; if not, check its calibration with `livissfm inspect`."
+                f"Only {count} of {len(intake.images[number])} images of camera '{state.rig.cameras[number].name}' "
+                "were registered. They may be dark, blank or blurred; if not, check its calibration with "
+                "`livissfm inspect`."
             )
     return warnings

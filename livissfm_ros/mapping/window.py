@@ -20,7 +20,7 @@ def adjust_window(stretch: Stretch, local: LocalMap, rig: Rig, with_scans: bool,
     if len(local.window) < WINDOW and not (starting or now):
         return
     trajectory = stretch.trajectory
-    start = trajectory.seconds(local.window[0].sweep.stamp_ns) + local.window[0].sweep.span_s[0]
+    start = float(trajectory.seconds(local.window[0].sweep.stamp_ns)) + local.window[0].sweep.span_s[0]
     first_free = max(1, int(np.searchsorted(trajectory.times, start - 1e-3)))
     first = max(0, min(first_free - 3, int(np.searchsorted(trajectory.times, start - _TRACK_HISTORY_S)) - 2))
     part = trajectory[first:]

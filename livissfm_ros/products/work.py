@@ -1,19 +1,9 @@
-"""Spreading work over threads, timing it, and telling how far it is."""
+"""Timing work, and telling how far it is."""
 
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
-
-import numba
+from collections.abc import Callable
 
 OnProgress = Callable[[str, int, int], None]  # stage, done, total
-
-_Item = TypeVar("_Item")
-_Value = TypeVar("_Value")
-# Each thread holds a tile or an image, so their number bounds the memory.
-_MAX_THREADS = 6
 
 
 class Stopwatch:
@@ -29,23 +19,3 @@ class Stopwatch:
 
 def no_progress(stage: str, done: int, total: int) -> None:
     """For callers that show none."""
-
-
-def in_parallel(function: Callable[[_Item], _Value], items: Iterable[_Item]) -> Iterator[_Value]:
-    """`map` on as many threads as Numba may use. Values come in order, and few wait to be taken.
-
-    `function` may call serial kernels, which release the GIL, but no parallel ones: Numba's fallback thread pool aborts
-    when two threads enter it.
-    """
-    threads = min(numba.get_num_threads(), _MAX_THREADS)
-    if threads == 1:
-        yield from map(function, items)
-        return
-    waiting: deque[Future[_Value]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        for item in items:
-            waiting.append(pool.submit(function, item))
-            if len(waiting) > threads + 1:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()

@@ -73,7 +73,7 @@ class VisualMap:
         self._observe(view, found, landmarks[rows])
 
     def _start_tracks(self, earlier: View, earlier_pose: Array, view: View, origin: Array, rays: Array) -> None:
-        """Match free features along their epipolar arcs. Depth is the LiDAR's if the match agrees, else triangulated."""
+        """Match free features along their epipolar arcs. Depth is the LiDAR's if they agree, else triangulated."""
         old, new = np.flatnonzero(earlier.landmarks < 0), np.flatnonzero(view.landmarks < 0)
         start, old_rays = earlier_pose[:3, 3], earlier.bearings[old] @ earlier_pose[:3, :3].T
         tolerance = 2 * np.median(view.sigmas_rad) + _POSE_ERROR_RAD / 2

@@ -99,7 +99,7 @@ def plane_problem(
         # Joining plain bytes is many times faster than joining structures.
         return clusters.view(np.uint8), gains.sum()
 
-    parts, total_gains = zip(*in_parallel(cluster, len(sweeps)), strict=True)
+    parts, total_gains = zip(*in_parallel(cluster, range(len(sweeps)), serial_kernels=False), strict=True)
     joined = np.concatenate(parts).view(CLUSTER)
     del parts
     if not len(joined):

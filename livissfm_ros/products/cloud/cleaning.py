@@ -6,12 +6,12 @@ from typing import TypeVar
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.kernels import in_parallel
 from livissfm_ros.products.cloud.carrier import find_carrier, on_carrier
 from livissfm_ros.products.cloud.moving import MovingPoints
 from livissfm_ros.products.cloud.range_image import choose_grid
 from livissfm_ros.products.cloud.scales import Scales
 from livissfm_ros.products.cloud.sweeps import Sweep, Sweeps
-from livissfm_ros.products.work import in_parallel
 
 VERDICTS = ("static", "moving", "carrier", "too_far")
 STATIC, MOVING, CARRIER, TOO_FAR = range(len(VERDICTS))

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.kernels import in_parallel
 from livissfm_ros.mapping.frame_store import FrameStore
 from livissfm_ros.mapping.result import MapResult, Piece
 from livissfm_ros.products.cloud.cleaning import CARRIER, MOVING, STATIC, VERDICTS, judge_sweeps
@@ -19,7 +20,7 @@ from livissfm_ros.products.cloud_file import make_points, write_cloud
 from livissfm_ros.products.colour.painting import paint
 from livissfm_ros.products.colour.surfaces import Surfaces
 from livissfm_ros.products.scan_painter import ScanPainter
-from livissfm_ros.products.work import OnProgress, Stopwatch, in_parallel, no_progress
+from livissfm_ros.products.work import OnProgress, Stopwatch, no_progress
 from livissfm_ros.settings.cloud import CloudSettings
 
 

@@ -6,11 +6,10 @@ The witnesses are scans from the seconds before and after, never from another vi
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.kernels import kernel
+from livissfm_ros.kernels import in_parallel, kernel
 from livissfm_ros.products.cloud.range_image import RangeImage, locate
 from livissfm_ros.products.cloud.sweeps import Sweep, Sweeps
 from livissfm_ros.products.cloud.things import count_alike, points_of_things
-from livissfm_ros.products.work import in_parallel
 
 _WITNESS_INTERVAL_S = 0.25
 _WITNESS_STEPS = np.array([-21, -13, -8, -5, -3, -2, -1, 1, 2, 3, 5, 8, 13, 21])

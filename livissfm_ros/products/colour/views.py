@@ -10,9 +10,9 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import angle_of, invert
+from livissfm_ros.kernels import in_parallel
 from livissfm_ros.mapping.frame_store import FrameStore
 from livissfm_ros.mapping.result import Piece
-from livissfm_ros.products.work import in_parallel
 from livissfm_ros.recording.rig import Rig, RigCamera
 
 _BUFFER_PIXELS = 50_000
