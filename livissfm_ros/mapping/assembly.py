@@ -13,6 +13,7 @@ from livissfm_ros.mapping.loops.atlas import Atlas
 from livissfm_ros.mapping.prediction import joined
 from livissfm_ros.mapping.stretch import Stretch
 
+_BEND_M = 0.06
 _LEAST_SWEEPS = 5  # a shorter piece is more likely a blinded sensor than a map
 
 
@@ -26,7 +27,7 @@ class Assembly:
     landmarks: Array
     observations: Array
     noise_m: float
-    bent: bool  # loops moved it by more than the noise
+    bent: bool  # loops moved it noticeably
 
 
 def assemble(stretches: Sequence[Stretch], atlas: Atlas) -> list[Assembly]:
@@ -84,7 +85,7 @@ def _assemble(stretches: dict[int, Stretch], atlas: Atlas) -> Assembly:
         positions, seen = _merged(positions, seen, pairs)
     noise_m = float(np.median(np.concatenate(sweeps)["noise_m"]))
     parts = np.concatenate(sweeps), np.concatenate(images), positions, seen
-    return Assembly(joined(*trajectories), *parts, noise_m, len(stretches) > 1 or bend_m > 3 * noise_m)
+    return Assembly(joined(*trajectories), *parts, noise_m, len(stretches) > 1 or bend_m > _BEND_M)
 
 
 def _merged(positions: Array, observations: Array, pairs: Array) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from livissfm_ros.recording.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
 
 # Budgets that keep memory level however long the recording is, and the least that a frame is given.
-_POINTS, _SWEEP_POINTS = 2_500_000, (400, 4000)
+_POINTS, _SWEEP_POINTS = 2_500_000, (400, 2400)
 _OBSERVATIONS = 600_000
 _SWEEPS_PER_REFIT = 12
 _WORST_SIGMAS = 4.0

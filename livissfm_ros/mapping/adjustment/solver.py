@@ -16,8 +16,8 @@ from livissfm_ros.geometry.poses import skew
 from livissfm_ros.mapping.adjustment import schur
 from livissfm_ros.mapping.adjustment.factors import BAND, Factors, Links
 
-_COARSE_NODES, _LEAST_STRIDE = 300, 6
-_ITERATIONS, _TOLERANCE = 60, 1e-4
+_COARSE_NODES, _STRIDES = 300, (6, 14)  # knots per node in a window, and at least in a whole recording
+_ITERATIONS, _TOLERANCE = 60, 1e-3
 
 
 def solve_banded(factors: Sequence[Factors], blocks: int) -> Array:
@@ -69,7 +69,7 @@ def _apply(factors: Sequence[Factors], steps: Array) -> Array:
 def _coarse_links(positions: Array, extra_blocks: int) -> Links:
     """Each knot follows the rigid motions of the two coarse nodes around it; each extra block is its own node."""
     knots = np.arange(len(positions))
-    stride = max(_LEAST_STRIDE, -(-len(knots) // _COARSE_NODES))
+    stride = max(int(np.clip(len(knots) // 30, *_STRIDES)), -(-len(knots) // _COARSE_NODES))
     nodes = np.c_[knots // stride, knots // stride + 1]
     jacobians = np.tile(np.eye(6), (len(knots), 2, 1, 1))
     jacobians[:, :, 3:, :3] = -skew(positions[:, None] - positions[np.minimum(nodes * stride, knots[-1])])
