@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -68,8 +69,24 @@ def intensity_scale(scan: Scan) -> float:
     return 150 / bright if bright > 0 else 1.0
 
 
+def merged(scans: Sequence[Scan]) -> Scan:
+    """Consecutive scans as one, with the stamp of the first."""
+    if len(scans) == 1:
+        return scans[0]
+    intensities = [scan.intensity for scan in scans if scan.intensity is not None]
+    offsets_s = [
+        np.full(len(scan.points), (scan.stamp_ns - scans[0].stamp_ns) * 1e-9)
+        + (0 if scan.offsets_s is None else scan.offsets_s)
+        for scan in scans
+    ]
+    intensity = np.concatenate(intensities) if len(intensities) == len(scans) else None
+    return Scan(
+        scans[0].stamp_ns, np.concatenate([scan.points for scan in scans]), intensity, np.concatenate(offsets_s)
+    )
+
+
 def make_sweeps(scan: Scan, intensity_factor: float, min_range_m: float, max_range_m: float) -> list[Sweep]:
-    """None if the scan has too few points in range. A range limit of 0 is taken from the scan."""
+    """There are none if the scan has too few points in range. A range limit of 0 is taken from the scan."""
     points = np.ascontiguousarray(scan.points, np.float32)
     ranges = np.sqrt(np.einsum("ij,ij->i", points, points))
     order = np.flatnonzero((ranges > (min_range_m or 0.1)) & (ranges < (max_range_m or FARTHEST_M)))

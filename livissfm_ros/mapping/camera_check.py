@@ -20,7 +20,8 @@ from livissfm_ros.vision.two_view import relate_views
 from livissfm_ros.vision.view import View
 
 _MOVING_M_S, _MOVING_RAD_S = 0.15, 0.1
-_PAIR_S, _MOST_PAIRS, _LEAST_PAIRS, _PAIR_MATCHES = 0.19, 30, 8, 300
+_PAIR_S, _MOST_PAIRS, _LEAST_PAIRS, _PAIR_MATCHES = 0.19, 60, 8, 300
+_CHECKED_NS = 12 * 10**9
 _MASK_IMAGES, _MASK_PX = 14, 400
 _NOTABLE_OFFSET_S = 0.02
 
@@ -28,7 +29,7 @@ _NOTABLE_OFFSET_S = 0.02
 @dataclass(frozen=True)
 class CameraCheck:
     camera: RigCamera
-    decided: bool  # there were enough images in motion to tell
+    decided: bool  # there were enough images in uneven motion to tell
     usable: bool
     warnings: list[str]
 
@@ -65,7 +66,7 @@ def check_camera(
     verdict = fit_camera(camera, motions, trajectory)
     usable = verdict.usable and (calibrate or not verdict.mistake)
     warnings = _warnings(camera, verdict, usable, calibrate)
-    return CameraCheck(verdict.camera if calibrate and usable else camera, True, usable, warnings)
+    return CameraCheck(verdict.camera if calibrate and usable else camera, verdict.timed, usable, warnings)
 
 
 def _both(given: Array, found: Array) -> Array:
@@ -78,7 +79,8 @@ def _motions(number: int, camera: RigCamera, stamps: Array, stretch: Stretch, fr
     trajectory, sweeps = stretch.trajectory, stretch.sweeps
     pairs: list[tuple[Array, Array, float, Array]] = []
     earlier = None
-    for stamp in stamps.tolist():
+    # The latest motion is what an earlier, undecided check has not seen.
+    for stamp in stamps[stamps > stamps.max(initial=0) - _CHECKED_NS].tolist():
         if len(pairs) == _MOST_PAIRS or (earlier and (stamp - earlier.stamp_ns) * 1e-9 < _PAIR_S):
             continue
         if (features := frames.features(number, stamp)) is None:

@@ -19,7 +19,7 @@ _LEAST_TURN_ERROR_RAD, _DIRECTION_ERROR_RAD = 3e-4, 0.02
 _LEAST_GAIN, _LEAST_GAIN_SWAYING = 0.3, 0.04
 _OFFSET_SIGMA_S, _TURN_SIGMA_RAD = 0.3, 0.1
 _WORST_FIT_RAD = 0.015
-_GROSS_RAD = np.radians(15)
+_GROSS_RAD, _FAR_OFF = np.radians(15), "its rotation is far off"
 _BODY_FROM_OPTICAL = make_pose(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]]), np.zeros(3))
 
 
@@ -38,6 +38,7 @@ class Verdict:
     camera: RigCamera  # as it fits the motion
     mistake: str = ""  # what is wrong with the given extrinsic, if it is grossly so
     usable: bool = True
+    timed: bool = False  # the motion was uneven enough to tell the clock offset
 
 
 def fit_camera(camera: RigCamera, motions: Motions, trajectory: Trajectory) -> Verdict:
@@ -93,7 +94,7 @@ def fit_camera(camera: RigCamera, motions: Motions, trajectory: Trajectory) -> V
         "it is given the wrong way round": invert(given),
         "it is given for a body frame (x forward), not the optical frame (z forward)": given @ _BODY_FROM_OPTICAL,
         "it is given the wrong way round, and for a body frame": invert(given) @ _BODY_FROM_OPTICAL,
-        "its rotation is far off": make_pose(free, given[:3, 3]),
+        _FAR_OFF: make_pose(free, given[:3, 3]),
     }
     timed = replace(camera, clock_offset_s=float(offsets[best]))
     costs = {mistake: cost(replace(timed, lidar_from_camera=pose)) for mistake, pose in readings.items()}
@@ -102,7 +103,7 @@ def fit_camera(camera: RigCamera, motions: Motions, trajectory: Trajectory) -> V
         mistake: np.linalg.norm(rotation_vector(invert(pose) @ fitted.lidar_from_camera))
         for mistake, pose in readings.items()
     }
-    mistake = next((m for m, angle in angles.items() if angle < _GROSS_RAD), "its rotation is far off")
+    mistake = next((m for m, angle in angles.items() if angle < _GROSS_RAD), _FAR_OFF)
     if np.median(np.linalg.norm(turn_errors(fitted), axis=1)) > _WORST_FIT_RAD:
         return Verdict(camera)  # nothing fits, which says more about these measurements than about the calibration
     if mistake and cost(fitted) < 0.3 * costs[""]:
@@ -115,7 +116,8 @@ def fit_camera(camera: RigCamera, motions: Motions, trajectory: Trajectory) -> V
         refine(camera, [0, 1, 2, 3]), camera, _LEAST_GAIN_SWAYING if reveals_calibration(trajectory) else _LEAST_GAIN
     )
     camera = better(refine(clocked, [0, 1, 2, 3]), camera, _LEAST_GAIN)
-    return Verdict(camera, mistake, usable=mistake != "its rotation is far off")
+    others = min(cost(replace(camera, clock_offset_s=camera.clock_offset_s + shift)) for shift in (-0.2, 0.2))
+    return Verdict(camera, mistake, mistake != _FAR_OFF, others > 1.3 * cost(camera))
 
 
 def _moves(trajectory: Trajectory, motions: Motions, offset_s: float) -> Array:

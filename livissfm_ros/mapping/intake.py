@@ -1,5 +1,6 @@
 """The frames that have arrived, and whether a scan's images can all be expected to be among them."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 
 from livissfm_ros.errors import InputError
@@ -7,13 +8,15 @@ from livissfm_ros.recording.rig import Rig
 
 _KEY_IMAGE_NS = 80_000_000  # a faster camera's other images take their pose from the trajectory
 _IMAGE_LEAD_NS, _PATIENCE_NS = 700_000_000, 10_000_000_000
-_SCAN_LEAD = 2  # lets the second thread prepare ahead
+_FAST_NS, _BATCH_NS = 40_000_000, 95_000_000
+_SCAN_LEAD = 3  # lets the second thread prepare ahead
 
 
 class Intake:
     def __init__(self, rig: Rig) -> None:
         self._names = [camera.name for camera in rig.cameras]
-        self.scans: list[int] = []
+        self.all_scans: list[int] = []
+        self.scans: list[int] = []  # the first of each batch
         self.images: list[list[int]] = [[] for _ in rig.cameras]
         self.key_images: list[list[int]] = [[] for _ in rig.cameras]
         self.out_of_order = 0
@@ -27,6 +30,19 @@ class Intake:
         late = bool(stamps) and stamp_ns <= stamps[-1]
         self.out_of_order += late
         return not late
+
+    def add_scan(self, stamp_ns: int) -> bool:
+        """Returns whether it begins a batch. Scans that come very fast are too sparse to register one by one."""
+        joins = bool(self.scans) and stamp_ns - self.all_scans[-1] < _FAST_NS and stamp_ns - self.scans[-1] < _BATCH_NS
+        self.all_scans.append(stamp_ns)
+        if not joins:
+            self.scans.append(stamp_ns)
+        return not joins
+
+    def batch(self, first_ns: int) -> list[int]:
+        following = bisect_right(self.scans, first_ns)
+        end = bisect_left(self.all_scans, self.scans[following]) if following < len(self.scans) else None
+        return self.all_scans[bisect_left(self.all_scans, first_ns) : end]
 
     def add_image(self, camera: int, stamp_ns: int) -> bool:
         """Returns whether it is a key image."""

@@ -47,7 +47,7 @@ class Mapper:
         self.store = FrameStore(folder / "frames", rig)
         self._rig, self._folder, self._settings = rig, folder, settings or MappingSettings()
         self._intake = Intake(rig)
-        self._frames = PreparedFrames(folder / "prepared", self.store, rig, self._settings)
+        self._frames = PreparedFrames(folder / "prepared", self.store, self._intake.batch, rig, self._settings)
         self._observers: list[Callable[[Event], None]] = []
         self._seconds: dict[str, float] = defaultdict(float)
         self._announced_ns = -1
@@ -59,12 +59,12 @@ class Mapper:
         self._observers.append(observer)
 
     def add_scan(self, scan: Scan) -> None:
-        if self._intake.is_new(self._intake.scans, scan.stamp_ns):
+        if self._intake.is_new(self._intake.all_scans, scan.stamp_ns):
             if not self._intake.scans:
                 self._frames.intensity_factor = intensity_scale(scan)
             self.store.put_scan(scan)
-            self._intake.scans.append(scan.stamp_ns)
-            self._frames.expect_scan(scan.stamp_ns)
+            if self._intake.add_scan(scan.stamp_ns) and len(self._intake.scans) > 1:
+                self._frames.expect_scan(self._intake.scans[-2])
             self._advance()
 
     def add_image(self, image: Image) -> None:
@@ -85,7 +85,7 @@ class Mapper:
         state = self._state
         if not state.odometry.stretches:
             raise InputError(
-                f"None of the {len(self._intake.scans)} scans has enough points to map. Check the LiDAR topic, and "
+                f"None of the {len(self._intake.all_scans)} scans has enough points to map. Check the LiDAR topic, and "
                 "the settings mapping.min_range_m and mapping.max_range_m."
             )
         if state.pieces is None:

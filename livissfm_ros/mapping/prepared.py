@@ -9,7 +9,7 @@ import numpy as np
 
 from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.lidar.sweep import Sweep, make_sweeps
+from livissfm_ros.lidar.sweep import Sweep, make_sweeps, merged
 from livissfm_ros.mapping.frame_store import FrameStore
 from livissfm_ros.recording.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
@@ -21,8 +21,11 @@ _HEADER = 5  # numbers before a sweep's own in a file: its length, its two range
 class PreparedFrames:
     """Each result depends on its frame alone, so it does not matter which thread makes it, or when."""
 
-    def __init__(self, folder: Path, store: FrameStore, rig: Rig, settings: MappingSettings) -> None:
+    def __init__(
+        self, folder: Path, store: FrameStore, batch: Callable[[int], list[int]], rig: Rig, settings: MappingSettings
+    ) -> None:
         self._folder, self._store, self._rig, self._settings = folder, store, rig, settings
+        self._batch = batch
         self._worker = ThreadPoolExecutor(1, "livissfm-prepare")
         self._jobs: dict[Path, Future[None]] = {}
         self.intensity_factor = 1.0
@@ -67,7 +70,9 @@ class PreparedFrames:
     def _make_sweeps(self, stamp_ns: int) -> bytes:
         limits = self._settings.min_range_m, self._settings.max_range_m
         parts = []
-        for sweep in make_sweeps(self._store.scan(stamp_ns), self.intensity_factor, *limits):
+        for sweep in make_sweeps(
+            merged([self._store.scan(stamp) for stamp in self._batch(stamp_ns)]), self.intensity_factor, *limits
+        ):
             header = np.array([len(sweep.points), sweep.range_m, sweep.near_m, *sweep.span_s])
             offsets_s = np.zeros(len(sweep.points)) if sweep.offsets_s is None else sweep.offsets_s
             parts += [part.astype(np.float32).tobytes() for part in (header, sweep.points, sweep.weights, offsets_s)]

@@ -23,7 +23,7 @@ def summarise(state: State, assemblies: Sequence[Assembly], intake: Intake, init
     pieces = [_piece(assembly, intake) for assembly in assemblies]
     if final:
         pieces = [_from_first_scan(piece) for piece in pieces]
-    result = MapResult(pieces, state.rig, initial_rig, len(intake.scans), sum(map(len, intake.images)))
+    result = MapResult(pieces, state.rig, initial_rig, len(intake.all_scans), sum(map(len, intake.images)))
     stretches, entries = state.odometry.stretches, state.atlas.entries
     for edge in (loop.edge for loop in state.atlas.loops if loop.edge.trusted):
         ends = [
@@ -46,6 +46,11 @@ def _piece(assembly: Assembly, intake: Intake) -> Piece:
     scans["constraint"] = np.minimum.reduceat(sweeps["constraint"], firsts)
     scans["degenerate"] = np.logical_or.reduceat(sweeps["degenerate"], firsts)
     scans["unknown"] = np.logical_or.reduceat(unknown_sweeps(sweeps), firsts)
+    every = np.array(intake.all_scans, np.int64)
+    batches = np.array(intake.scans, np.int64)[np.searchsorted(intake.scans, every, "right") - 1]
+    mapped = np.isin(batches, stamps)
+    scans = scans[np.searchsorted(stamps, batches[mapped])]
+    scans["stamp_ns"] = every[mapped]
 
     keys = np.zeros(len(assembly.images), IMAGE)
     keys["camera"], keys["stamp_ns"] = assembly.images["camera"], assembly.images["stamp_ns"]
@@ -127,7 +132,7 @@ def _strain_warnings(state: State, start_ns: int) -> list[str]:
 def _input_warnings(result: MapResult, state: State, intake: Intake) -> list[str]:
     warnings = []
     registered = np.concatenate([piece.scans["stamp_ns"] for piece in result.pieces])
-    if len(lost := np.setdiff1d(np.array(intake.scans), registered)):
+    if len(lost := np.setdiff1d(np.array(intake.all_scans), registered)):
         warnings.append(
             f"{len(lost)} scans ({_spans(lost, intake.scans[0])}) could not be registered and are left out. "
             "Check whether the LiDAR was covered or moved very fast."

@@ -22,8 +22,9 @@ from livissfm_ros.vision.view import View
 
 _TAIL, _FREE_TAIL = 7, 3  # knots before a sweep that its registration reads, and that it may move
 _SIMULTANEOUS_NS = 2_000_000
-# Shares of the usual fit: one that ends a search, one below which a search begins, and the least that is registered.
-_SURE_FIT, _DOUBTFUL_FIT, _LEAST_FIT = 0.9, 0.75, 0.45
+# Shares of the usual fit: one that ends a search, one below which a search begins, and the least that are kept.
+_SURE_FIT, _DOUBTFUL_FIT = 0.9, 0.75
+_LEAST_FIT, _LEAST_FIT_PAST_GATE = 0.45, 0.6
 _CLEARLY, _SILENCE_S = 1.03, 1.2
 _WEAK_CONSTRAINT, _LONG_STEP_S = 0.05, 0.25
 _FARTHEST_DEPTH = 6.0  # in scene distances
@@ -84,7 +85,7 @@ class Tracker:
         if search.merit(rival) > search.merit(best) + np.log(_CLEARLY):
             best, cameras = rival, None
         turn = angle_of(invert(tail.at(since)) @ best.trajectory.at(times[-1]))
-        good = best.factors.fit > (_LEAST_FIT if turn < GATE_RAD else _DOUBTFUL_FIT) * usual_fit
+        good = best.factors.fit > (_LEAST_FIT if turn < GATE_RAD else _LEAST_FIT_PAST_GATE) * usual_fit
         # After a long silence a middling fit is as likely a wrong place as the right one.
         good = good and (times[-1] - since < _SILENCE_S or self._as_usual(best, _DOUBTFUL_FIT))
         suspect = scans_break(start, best.trajectory, since)

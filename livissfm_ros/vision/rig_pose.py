@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import poselib
+from scipy.spatial.transform import Rotation
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import apply_step, invert, make_pose, transform
@@ -32,22 +33,29 @@ def find_rig_pose(origins: Array, rays: Array, sigmas_rad: Array, points: Array)
         return np.einsum("ij,ij->i", seen, rays) > least_cosine * np.sqrt(np.einsum("ij,ij->i", seen, seen))
 
     best, support = np.eye(4), 0
-    for trial, chosen in enumerate(np.random.default_rng(0).integers(len(points), size=(_MOST_TRIALS, 3))):
+    triples = np.random.default_rng(0).integers(len(points), size=(_MOST_TRIALS, 3))
+    triples = triples[(triples != np.roll(triples, 1, axis=1)).all(1)]
+    for trial, chosen in enumerate(triples):
         if trial >= 8 and (1 - (support / len(points)) ** 3) ** trial < _MISS_CHANCE:
             break
-        for solution in poselib.gp3p(origins[chosen], rays[chosen], points[chosen]):
-            rig_from_map = make_pose(solution.R, solution.t)
+        for rig_from_map in _minimal_poses(origins[chosen], rays[chosen], points[chosen]):
             if (count := np.count_nonzero(inliers_of(rig_from_map))) > support:
                 best, support = rig_from_map, int(count)
     if support < LEAST_INLIERS // 2:
         return None
-    pose = invert(best)
+    pose = invert(make_pose(Rotation.from_matrix(best[:3, :3]).as_matrix(), best[:3, 3]))
     for _ in range(3):
         hessian, gradient = ray_factors(pose, origins, rays, sigmas_rad, points)
         pose = apply_step(pose, -np.linalg.solve(hessian + 1e-6 * np.eye(6), gradient))
     inliers = inliers_of(invert(pose))
     pose[:3, 3] += centre
     return RigPose(pose, hessian, inliers) if np.count_nonzero(inliers) >= LEAST_INLIERS else None
+
+
+def _minimal_poses(origins: Array, rays: Array, points: Array) -> list[Array]:
+    """The solver draws unseeded random numbers. Rounding and sorting its results makes runs repeatable."""
+    poses = [make_pose(solution.R, solution.t).round(4) + 0.0 for solution in poselib.gp3p(origins, rays, points)]
+    return sorted(poses, key=lambda pose: pose.tolist())
 
 
 def ray_factors(pose: Array, origins: Array, rays: Array, sigmas_rad: Array, points: Array) -> tuple[Array, Array]:

@@ -13,8 +13,8 @@ RESIDUAL, ELEVATION, _PLANE, _WIDTH = 6, 7, 8, 11
 
 
 @inner_kernel
-def _cluster_rows(clusters: Array, m: int, plane: Array, pose: Array, axes: Array, rows: Array) -> None:
-    """One row for the cluster's mean and two for its scatter.
+def _cluster_rows(clusters: Array, m: int, plane: Array, pose: Array, axes: Array, rows: Array) -> float:
+    """One row for the cluster's mean and two for its scatter. Returns the squared error that no tilt removes.
 
     `plane` is a point on it, two tangents, the normal and the variance.
     """
@@ -41,6 +41,7 @@ def _cluster_rows(clusters: Array, m: int, plane: Array, pose: Array, axes: Arra
     rows[2, RESIDUAL], rows[2, _PLANE + 1] = (_quadratic(scatter, v, n) - sheared * raised) / across, across
     for a in range(3):
         rows[1, a], rows[2, a] = sheared * plane[3 + a] - along * plane[6 + a], across * plane[3 + a]
+    return _quadratic(scatter, n, n) - raised**2 - rows[2, RESIDUAL] ** 2
 
 
 @inner_kernel
@@ -80,15 +81,16 @@ def _add_planes(
                 for a in range(3):
                     still[a, a], still[a, 3] = 1.0, planes[e, 13 + a]
                 cluster, s = fixed[e], FIXED
-                _cluster_rows(fixed, e, planes[e], still, axes, rows)
+                roughness = _cluster_rows(fixed, e, planes[e], still, axes, rows)
             else:
                 cluster = clusters[m]
                 s = samples[row] = cluster.sample
-                _cluster_rows(clusters, m, planes[e], poses[s], axes, rows)
+                roughness = _cluster_rows(clusters, m, planes[e], poses[s], axes, rows)
                 if calibrate:
                     _raise_beams(rows, cluster.mean, poses[s], elevation_rad)
             variance = planes[e, 12] * (1 / cluster.count + 1 / _INDEPENDENT_POINTS)
             weight = cluster.gain / variance / (1 + rows[0, RESIDUAL] ** 2 / (6 * variance + blur_m * blur_m))
+            sums[s, RESIDUAL, RESIDUAL] += weight * roughness
             for a in range(_WIDTH):
                 x, y, z = weight * rows[0, a], weight * rows[1, a], weight * rows[2, a]
                 if a < _PLANE:
