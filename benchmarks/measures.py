@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from evo.core import metrics, sync
 from evo.tools.file_interface import read_tum_trajectory_file
-from livissfm_ros.mapping.result_file import load_result
 
 from benchmarks.peers import read_scans
 from benchmarks.processes import RowError, Run
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import align_points, transform
+from livissfm_ros.mapping.result_file import load_result
 from livissfm_ros.products.outcome import Results
 from livissfm_ros.products.output_folder import WORKSPACE
 from livissfm_ros.products.workspace import RESULT

@@ -1,9 +1,12 @@
 """How hot loops are compiled and spread over the cores."""
 
+import hashlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -25,7 +28,7 @@ prange: Any = numba.prange
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a serial function, cached on disk."""
-    return numba.njit(**_OPTIONS)(function)
+    return _dated(numba.njit(**_OPTIONS)(function))
 
 
 def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -40,7 +43,22 @@ def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def parallel_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function whose `prange` loops use every core, cached on disk."""
     options: dict[str, Any] = {**_OPTIONS, "parallel": {**_PRANGE_ONLY, "prange": True}}
-    return numba.njit(**options)(function)
+    return _dated(numba.njit(**options)(function))
+
+
+def _dated(dispatcher: Any) -> Callable[..., Any]:
+    """Numba dates a cache by one file, but a kernel also holds those that it calls, which an update may change."""
+    with suppress(AttributeError):
+        dispatcher._cache._cache_file._source_stamp = _sources_digest()
+    return dispatcher
+
+
+@cache
+def _sources_digest() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return hashlib.sha256(
+        b"".join(text for text in sources if b"kernel\ndef " in text or b"numba.njit" in text)
+    ).hexdigest()
 
 
 @contextmanager

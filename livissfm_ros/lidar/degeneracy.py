@@ -10,7 +10,7 @@ from livissfm_ros.lidar.point_factors import PointFactors
 
 # Noise in the normals of a smooth wall makes it seem to resist sliding. A direction is held only if the normals lean
 # into it, on average, by this many times their own variance. A smooth tunnel gives under 1, an open road over 10.
-_SIGNIFICANCE = 3.5
+_SIGNIFICANCE = 2.5
 
 
 @dataclass(frozen=True)

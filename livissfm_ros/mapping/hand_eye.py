@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import apply_step, invert, make_pose, rotation_vector
+from livissfm_ros.geometry.poses import angle_of, apply_step, invert, make_pose, rotation_vector
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.adjustment.calibration import reveals_calibration
 from livissfm_ros.recording.rig import RigCamera
@@ -42,82 +42,92 @@ class Verdict:
 
 
 def fit_camera(camera: RigCamera, motions: Motions, trajectory: Trajectory) -> Verdict:
-    offsets = camera.clock_offset_s + np.arange(-WIDEST_OFFSET_S, WIDEST_OFFSET_S + _GRID_S / 2, _GRID_S)
-    seen, blind = rotation_vector(motions.poses), motions.open_axes.any(1)
+    fit = _Fit(camera, motions, trajectory)
+    mistake, extrinsic, fitted = fit.read_extrinsic()
+    if np.median(np.linalg.norm(fit.turn_errors(fitted), axis=1)) > _WORST_FIT_RAD:
+        return Verdict(camera)  # nothing fits, which says more about these measurements than about the calibration
+    camera = replace(camera, lidar_from_camera=extrinsic)
+    clocked = fit.refine(replace(camera, clock_offset_s=fit.offset_s), turn=False)
+    camera = fit.better(clocked, camera, _LEAST_GAIN)
+    least_gain = _LEAST_GAIN_SWAYING if reveals_calibration(trajectory) else _LEAST_GAIN
+    camera = fit.better(fit.refine(camera), camera, least_gain)
+    camera = fit.better(fit.refine(clocked), camera, _LEAST_GAIN)
+    others = min(fit.cost(replace(camera, clock_offset_s=camera.clock_offset_s + shift)) for shift in (-0.2, 0.2))
+    return Verdict(camera, mistake, mistake != _FAR_OFF, others > 1.3 * fit.cost(camera))
 
-    def turn_errors(trial: RigCamera) -> Array:
-        first, second = np.swapaxes(trajectory.at(motions.times + trial.clock_offset_s) @ trial.lidar_from_camera, 0, 1)
-        errors = rotation_vector(invert(first) @ second) - seen
+
+class _Fit:
+    """How well trial calibrations of one camera explain its motions."""
+
+    def __init__(self, camera: RigCamera, motions: Motions, trajectory: Trajectory) -> None:
+        self._camera, self._motions, self._trajectory = camera, motions, trajectory
+        self._turns, self._blind = rotation_vector(motions.poses), motions.open_axes.any(1)
+        # How far the rig turned does not depend on the extrinsic, so the clock can be searched first.
+        offsets = camera.clock_offset_s + np.arange(-WIDEST_OFFSET_S, WIDEST_OFFSET_S + _GRID_S / 2, _GRID_S)
+        turned = np.array([np.linalg.norm(rotation_vector(_moves(trajectory, motions, t)), axis=1) for t in offsets])
+        misfits = np.abs(turned - np.linalg.norm(self._turns, axis=1))
+        if self._blind.any():
+            errors = np.array([self.turn_errors(replace(camera, clock_offset_s=t)) for t in offsets])
+            misfits[:, self._blind] = np.linalg.norm(errors[:, self._blind], axis=2) / 1.5
+        best = int(np.argmin(np.sqrt(misfits).mean(1)))
+        self.offset_s = float(offsets[best])
+        self._sigma_rad = max(1.5 * float(np.median(misfits[best])), _LEAST_TURN_ERROR_RAD)
+
+    def read_extrinsic(self) -> tuple[str, Array, RigCamera]:
+        """The mistake in the given extrinsic, if any; the extrinsic without it; and the camera fitted from there."""
+        given, moves = self._camera.lidar_from_camera, _moves(self._trajectory, self._motions, self.offset_s)
+        readings = {
+            "": given,
+            "it is given the wrong way round": invert(given),
+            "it is given for a body frame (x forward), not the optical frame (z forward)": given @ _BODY_FROM_OPTICAL,
+            "it is given the wrong way round, and for a body frame": invert(given) @ _BODY_FROM_OPTICAL,
+            _FAR_OFF: make_pose(_free_orientation(self._motions, moves, self._sigma_rad), given[:3, 3]),
+        }
+        fitted, costs = {}, {}
+        for mistake, pose in readings.items():
+            start = replace(self._camera, clock_offset_s=self.offset_s, lidar_from_camera=pose)
+            refined = self.refine(start)
+            near = mistake == _FAR_OFF or angle_of(invert(pose) @ refined.lidar_from_camera) < _GROSS_RAD
+            fitted[mistake] = refined if near else start
+            # On a straight drive a free rotation always fits a little better, so the simpler readings get a start.
+            costs[mistake] = self.cost(fitted[mistake]) * {"": 0.4, _FAR_OFF: 1.5}.get(mistake, 1.0)
+        mistake = min(costs, key=costs.__getitem__)
+        return mistake, readings[mistake], fitted[mistake]
+
+    def turn_errors(self, trial: RigCamera) -> Array:
+        motions = self._motions
+        poses = self._trajectory.at(motions.times + trial.clock_offset_s) @ trial.lidar_from_camera
+        errors = rotation_vector(invert(poses[:, 0]) @ poses[:, 1]) - self._turns
         # The LiDAR still knows where its open axis points, as an accelerometer knows down.
-        before, after = (np.einsum("nij,ni->nj", pose[:, :3, :3], motions.open_axes) for pose in (first, second))
-        errors[blind] = (np.einsum("nij,nj->ni", motions.poses[:, :3, :3], after) - before)[blind]
+        before, after = np.einsum("nkij,ni->knj", poses[:, :, :3, :3], motions.open_axes)
+        errors[self._blind] = (np.einsum("nij,nj->ni", motions.poses[:, :3, :3], after) - before)[self._blind]
         return errors
 
-    # How far the rig turned does not depend on the extrinsic, so the clock can be searched first.
-    turned = np.array([np.linalg.norm(rotation_vector(_moves(trajectory, motions, t)), axis=1) for t in offsets])
-    misfits = np.abs(turned - np.linalg.norm(seen, axis=1))
-    if blind.any():
-        errors_by_offset = np.array([turn_errors(replace(camera, clock_offset_s=t)) for t in offsets])
-        misfits[:, blind] = np.linalg.norm(errors_by_offset[:, blind], axis=2) / 1.5
-    best = int(np.argmin(np.sqrt(misfits).mean(1)))
-    sigma_rad = max(1.5 * float(np.median(misfits[best])), _LEAST_TURN_ERROR_RAD)
+    def cost(self, trial: RigCamera) -> float:
+        return float(np.sqrt(1 + self._errors(trial) ** 2).mean() - 0.8)
 
-    def errors(trial: RigCamera) -> Array:
-        extrinsic = trial.lidar_from_camera
-        expected = invert(extrinsic) @ _moves(trajectory, motions, trial.clock_offset_s) @ extrinsic
-        directions = expected[:, :3, 3] / (np.linalg.norm(expected[:, :3, 3], axis=1, keepdims=True) + 1e-9)
-        aside = (directions - motions.poses[:, :3, 3]) * motions.direction_weights[:, None] / _DIRECTION_ERROR_RAD
-        return np.r_[turn_errors(trial).ravel() / sigma_rad, aside.ravel()]
+    def better(self, new: RigCamera, old: RigCamera, least_gain: float) -> RigCamera:
+        return new if self.cost(new) < (1 - least_gain) * self.cost(old) else old
 
-    def cost(trial: RigCamera) -> float:
-        return float(np.sqrt(1 + errors(trial) ** 2).mean() - 0.8)
-
-    def refine(start: RigCamera, free: list[int]) -> RigCamera:
-        sigmas = np.array([_OFFSET_SIGMA_S, *[_TURN_SIGMA_RAD] * 3])
+    def refine(self, start: RigCamera, turn: bool = True) -> RigCamera:
+        """Its clock offset and, with `turn`, its orientation."""
 
         def moved(values: Array) -> RigCamera:
-            change = np.bincount(free, values, 4) * sigmas
-            extrinsic = apply_step(start.lidar_from_camera, np.r_[change[1:], 0, 0, 0])
-            return replace(start, clock_offset_s=start.clock_offset_s + float(change[0]), lidar_from_camera=extrinsic)
+            step = np.r_[values[1:] * _TURN_SIGMA_RAD if turn else np.zeros(3), np.zeros(3)]
+            offset_s = start.clock_offset_s + float(values[0]) * _OFFSET_SIGMA_S
+            return replace(start, clock_offset_s=offset_s, lidar_from_camera=apply_step(start.lidar_from_camera, step))
 
-        return moved(
-            least_squares(lambda v: np.r_[errors(moved(v)), v], np.zeros(len(free)), loss="soft_l1", max_nfev=15).x
-        )
+        def residuals(values: Array) -> Array:
+            return np.r_[self._errors(moved(values)), values]
 
-    def better(new: RigCamera, old: RigCamera, least_gain: float) -> RigCamera:
-        return new if cost(new) < (1 - least_gain) * cost(old) else old
+        return moved(least_squares(residuals, np.zeros(4 if turn else 1), loss="soft_l1", max_nfev=10).x)
 
-    given = camera.lidar_from_camera
-    free = _free_orientation(motions, _moves(trajectory, motions, offsets[best]), sigma_rad)
-    readings = {
-        "": given,
-        "it is given the wrong way round": invert(given),
-        "it is given for a body frame (x forward), not the optical frame (z forward)": given @ _BODY_FROM_OPTICAL,
-        "it is given the wrong way round, and for a body frame": invert(given) @ _BODY_FROM_OPTICAL,
-        _FAR_OFF: make_pose(free, given[:3, 3]),
-    }
-    timed = replace(camera, clock_offset_s=float(offsets[best]))
-    costs = {mistake: cost(replace(timed, lidar_from_camera=pose)) for mistake, pose in readings.items()}
-    fitted = refine(replace(timed, lidar_from_camera=readings[min(costs, key=costs.__getitem__)]), [0, 1, 2, 3])
-    angles = {
-        mistake: np.linalg.norm(rotation_vector(invert(pose) @ fitted.lidar_from_camera))
-        for mistake, pose in readings.items()
-    }
-    mistake = next((m for m, angle in angles.items() if angle < _GROSS_RAD), _FAR_OFF)
-    if np.median(np.linalg.norm(turn_errors(fitted), axis=1)) > _WORST_FIT_RAD:
-        return Verdict(camera)  # nothing fits, which says more about these measurements than about the calibration
-    if mistake and cost(fitted) < 0.3 * costs[""]:
-        camera = replace(camera, lidar_from_camera=readings[mistake])
-    else:
-        mistake = ""
-    clocked = refine(replace(camera, clock_offset_s=timed.clock_offset_s), [0])
-    camera = better(clocked, camera, _LEAST_GAIN)
-    camera = better(
-        refine(camera, [0, 1, 2, 3]), camera, _LEAST_GAIN_SWAYING if reveals_calibration(trajectory) else _LEAST_GAIN
-    )
-    camera = better(refine(clocked, [0, 1, 2, 3]), camera, _LEAST_GAIN)
-    others = min(cost(replace(camera, clock_offset_s=camera.clock_offset_s + shift)) for shift in (-0.2, 0.2))
-    return Verdict(camera, mistake, mistake != _FAR_OFF, others > 1.3 * cost(camera))
+    def _errors(self, trial: RigCamera) -> Array:
+        motions, extrinsic = self._motions, trial.lidar_from_camera
+        shifts = (invert(extrinsic) @ _moves(self._trajectory, motions, trial.clock_offset_s) @ extrinsic)[:, :3, 3]
+        directions = shifts / (np.linalg.norm(shifts, axis=1, keepdims=True) + 1e-9)
+        aside = (directions - motions.poses[:, :3, 3]) * motions.direction_weights[:, None] / _DIRECTION_ERROR_RAD
+        return np.r_[self.turn_errors(trial).ravel() / self._sigma_rad, aside.ravel()]
 
 
 def _moves(trajectory: Trajectory, motions: Motions, offset_s: float) -> Array:

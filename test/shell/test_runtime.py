@@ -75,3 +75,14 @@ def test_with_a_read_only_install_and_home_the_cache_goes_to_a_private_folder(tm
 
 def test_the_two_version_numbers_agree():
     assert ElementTree.parse(ROOT / "package.xml").findtext("version") == livissfm_ros.__version__
+
+
+def test_a_cached_kernel_follows_a_change_in_one_that_it_calls(tmp_path):
+    package = tmp_path / "copy"
+    package.mkdir()
+    (package / "kernels.py").write_text((ROOT / "livissfm_ros" / "kernels.py").read_text())
+    header = "from kernels import *\n"
+    (package / "outer.py").write_text(header + "from inner import inner\n@kernel\ndef outer():\n    return inner()\n")
+    for value in (1, 22):
+        (package / "inner.py").write_text(header + f"@inner_kernel\ndef inner():\n    return {value}\n")
+        assert python("from outer import outer; print(outer())", PYTHONPATH=str(package)) == f"{value}\n"
