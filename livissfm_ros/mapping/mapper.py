@@ -30,7 +30,8 @@ from livissfm_ros.recording.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
 from livissfm_ros.vision.view import View
 
-_CHECKPOINT_S, _CHECKPOINT_SHARE = 2.0, 0.025  # the least interval, and the most of the run's time
+# A kill should cost at most a small share of the run so far, and checkpoints at most this share of its time.
+_CHECKPOINT_S, _LOST_SHARE, _CHECKPOINT_SHARE = 1.0, 0.1, 0.1
 _LAST_CHECK_S = 24.0
 _SAME_MOMENT_NS = 2_000_000
 
@@ -51,7 +52,8 @@ class Mapper:
         self._observers: list[Callable[[Event], None]] = []
         self._seconds: dict[str, float] = defaultdict(float)
         self._announced_ns = -1
-        self._checkpoint_due = time.monotonic() + _CHECKPOINT_S
+        self._started = time.monotonic()
+        self._checkpoint_due = self._started + 2 * _CHECKPOINT_S
         self._state: State = load_state(folder / "checkpoint.npz", CLASSES) or self._new_state(rig)
         self.resumed_scans = self._state.next_scan
 
@@ -174,10 +176,11 @@ class Mapper:
         self._state = self._new_state(replace(state.rig, cameras=tuple(check.camera for check in checks)))
         self._state.cameras_in_use = [number for number, check in enumerate(checks) if check.usable]
         self._state.warnings = [warning for check in checks for warning in check.warnings]
-        while self._state.next_scan < state.next_scan - 10:
-            self._map_scan(self._state, self._intake.scans[self._state.next_scan])
         if self._settings.self_calibration and self._state.cameras_in_use:
             self._state.next_calibration = state.next_scan + 10
+        while self._state.next_scan < state.next_scan - 10:
+            self._map_scan(self._state, self._intake.scans[self._state.next_scan])
+            self._checkpoint()
         self._emit(MapCorrected("cameras joined"))
 
     def _calibrate_on_the_way(self, state: State) -> None:
@@ -218,7 +221,8 @@ class Mapper:
         if (start := time.monotonic()) >= self._checkpoint_due:
             with self._stage("checkpoints"):
                 save_state(self._state, self._folder / "checkpoint.npz")
-            self._checkpoint_due = start + max(_CHECKPOINT_S, (time.monotonic() - start) / _CHECKPOINT_SHARE)
+            affordable_s = (time.monotonic() - start) / _CHECKPOINT_SHARE
+            self._checkpoint_due = start + max(_CHECKPOINT_S, affordable_s, _LOST_SHARE * (start - self._started))
 
     def _emit(self, event: Event) -> None:
         for observer in self._observers:
