@@ -13,14 +13,14 @@ from scipy.spatial import cKDTree
 
 from livissfm_ros.geometry.poses import transform
 from livissfm_ros.geometry.trajectory import Trajectory
-from livissfm_ros.mapping.frame_store import FrameStore
+from livissfm_ros.mapping.map_result import IMAGE, SCAN, MapResult, Piece
 from livissfm_ros.mapping.mapper import Mapper
-from livissfm_ros.mapping.result import IMAGE, SCAN, MapResult, Piece
+from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.cloud.fusion import fuse
 from livissfm_ros.products.cloud.sweeps import Sweeps
 from livissfm_ros.products.cloud_file import read_cloud
 from livissfm_ros.products.exports.mesh import mesh_blocks
-from livissfm_ros.recording.frames import Scan
+from livissfm_ros.sensors.frames import Scan
 from livissfm_ros.settings.cloud import CloudSettings
 from livissfm_ros.simulation import Truth, record, shapes
 from livissfm_ros.simulation.evaluate import world_from_map

@@ -18,9 +18,9 @@ from benchmarks.bench import Bench
 from livissfm_ros.geometry.poses import apply_step
 from livissfm_ros.mapping.loops import closing
 from livissfm_ros.mapping.mapper import Mapper
-from livissfm_ros.recording.frames import Scan
-from livissfm_ros.recording.rig import Rig
 from livissfm_ros.runtime import shared_cores
+from livissfm_ros.sensors.frames import Scan
+from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.simulation.evaluate import ate_m
 from livissfm_ros.simulation.truth import Truth
 

@@ -11,10 +11,10 @@ from benchmarks.peers import read_scans
 from benchmarks.processes import RowError, Run
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import align_points, transform
-from livissfm_ros.mapping.result_file import load_result
-from livissfm_ros.products.outcome import Results
-from livissfm_ros.products.output_folder import WORKSPACE
-from livissfm_ros.products.workspace import RESULT
+from livissfm_ros.jobs.output_folder import WORKSPACE
+from livissfm_ros.jobs.results import Results
+from livissfm_ros.jobs.workspace import RESULT
+from livissfm_ros.mapping.storage.map_file import load_result
 from livissfm_ros.simulation import evaluate
 from livissfm_ros.simulation.truth import Truth
 

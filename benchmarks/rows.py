@@ -8,7 +8,7 @@ from typing import Any
 from benchmarks.bench import Bench
 from benchmarks.measures import Figures, against_truth, evo_ate_m, of_report, reference_of, thickness_against_reference
 from benchmarks.processes import Run
-from livissfm_ros.products.output_folder import read_json
+from livissfm_ros.jobs.output_folder import read_json
 from livissfm_ros.simulation.evaluate import ate_m, read_tum
 
 # Each recording, and the range to which the peers' settings are scaled for it.

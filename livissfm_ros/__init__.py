@@ -7,13 +7,13 @@ from livissfm_ros.errors import InputError, LivissfmError
 from livissfm_ros.runtime import ensure_kernel_cache
 
 if TYPE_CHECKING:
-    from livissfm_ros.products.outcome import Results
-    from livissfm_ros.products.run import run
+    from livissfm_ros.jobs.results import Results
+    from livissfm_ros.jobs.run import run
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "LivissfmError", "Results", "run"]
 
-_LAZY = {"Results": "livissfm_ros.products.outcome", "run": "livissfm_ros.products.run"}
+_LAZY = {"Results": "livissfm_ros.jobs.results", "run": "livissfm_ros.jobs.run"}
 
 ensure_kernel_cache()
 

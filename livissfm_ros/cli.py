@@ -58,7 +58,7 @@ def run(
 ) -> None:
     """Map a recording. After an interruption, the same command resumes."""
     with _reporting("Nothing is lost: the same command resumes.") as display:
-        from livissfm_ros.products.run import run as run_job
+        from livissfm_ros.jobs.run import run as run_job
 
         overrides = _overrides(assignments, no_cameras, start_s=start, end_s=end, stride=stride)
         results = run_job(bags, out, calib or (), config, overrides, display.progress, display.notify)
@@ -78,9 +78,9 @@ def inspect(
 ) -> None:
     """Say what a recording holds, what a run would use, and what is wrong."""
     with _reporting():
-        from livissfm_ros.config import load_settings
         from livissfm_ros.recording.calibration import read_calibration
-        from livissfm_ros.recording.inspection import inspect_recording
+        from livissfm_ros.recording.inspection.description import inspect_recording
+        from livissfm_ros.settings.loading import load_settings
 
         settings = load_settings(config, _overrides(assignments, no_cameras)).input
         inspection = inspect_recording(bags, settings, read_calibration(calib or ()), overlay)

@@ -13,7 +13,7 @@ from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.kernels import kernel
 from livissfm_ros.lidar.clusters import stable_order
 from livissfm_ros.lidar.octree import NO_KEY, cell_key, find_slot, grid_cell
-from livissfm_ros.recording.frames import Scan
+from livissfm_ros.sensors.frames import Scan
 
 _SWEEP_S, _SLICE_S = 0.1, 0.025
 _POINTS = 6000

@@ -10,8 +10,8 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.loops.atlas import Atlas
-from livissfm_ros.mapping.prediction import joined
-from livissfm_ros.mapping.stretch import Stretch
+from livissfm_ros.mapping.tracking.prediction import joined
+from livissfm_ros.mapping.tracking.stretch import Stretch
 
 _BEND_M = 0.06
 _LEAST_SWEEPS = 5  # a shorter piece is more likely a blinded sensor than a map

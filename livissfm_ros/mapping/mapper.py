@@ -11,22 +11,22 @@ from livissfm_ros.errors import InputError
 from livissfm_ros.kernels import on_this_thread
 from livissfm_ros.lidar.sweep import FARTHEST_M, Sweep, intensity_scale
 from livissfm_ros.mapping.adjustment.calibration import cameras_moved, reveals_calibration
+from livissfm_ros.mapping.adjustment.whole_piece import adjust_piece, blurs, drop_outliers, load_sweeps
 from livissfm_ros.mapping.assembly import Assembly, assemble
-from livissfm_ros.mapping.camera_check import check_camera, moving_times
-from livissfm_ros.mapping.checkpoint import load_state, save_state
+from livissfm_ros.mapping.calibration.camera_check import check_camera, moving_times
 from livissfm_ros.mapping.events import Event, MapCorrected, Progress, ScanRegistered
-from livissfm_ros.mapping.frame_store import FrameStore
-from livissfm_ros.mapping.global_adjustment import adjust_piece, blurs, drop_outliers, load_sweeps
-from livissfm_ros.mapping.intake import Intake
 from livissfm_ros.mapping.loops.closing import join_pieces
-from livissfm_ros.mapping.odometry import Frame, Odometry
-from livissfm_ros.mapping.places import add_places
-from livissfm_ros.mapping.prepared import PreparedFrames
-from livissfm_ros.mapping.result import MapResult
+from livissfm_ros.mapping.loops.cutting import add_places
+from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.mapping.state import CLASSES, State
+from livissfm_ros.mapping.storage.checkpoint import load_state, save_state
+from livissfm_ros.mapping.storage.frame_store import FrameStore
+from livissfm_ros.mapping.storage.intake import Intake
+from livissfm_ros.mapping.storage.prepared import PreparedFrames
 from livissfm_ros.mapping.summary import summarise
-from livissfm_ros.recording.frames import Image, Scan
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.mapping.tracking.odometry import Frame, Odometry
+from livissfm_ros.sensors.frames import Image, Scan
+from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
 from livissfm_ros.vision.view import View
 

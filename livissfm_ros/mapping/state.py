@@ -8,13 +8,13 @@ from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.mapping.assembly import Assembly
-from livissfm_ros.mapping.local_map import LocalMap, Member
 from livissfm_ros.mapping.loops.atlas import Atlas, Entry, Link
 from livissfm_ros.mapping.loops.pose_graph import Edge, PoseGraph
-from livissfm_ros.mapping.odometry import Frame, Odometry
-from livissfm_ros.mapping.stretch import Stretch
-from livissfm_ros.mapping.tracker import Tracker
-from livissfm_ros.recording.rig import Rig, RigCamera
+from livissfm_ros.mapping.tracking.local_map import LocalMap, Member
+from livissfm_ros.mapping.tracking.odometry import Frame, Odometry
+from livissfm_ros.mapping.tracking.stretch import Stretch
+from livissfm_ros.mapping.tracking.tracker import Tracker
+from livissfm_ros.sensors.rig import Rig, RigCamera
 from livissfm_ros.vision.view import View
 from livissfm_ros.vision.visual_map import VisualMap
 

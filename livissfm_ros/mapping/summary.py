@@ -8,11 +8,11 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.assembly import Assembly
-from livissfm_ros.mapping.intake import Intake
-from livissfm_ros.mapping.result import IMAGE, OBSERVATION, SCAN, Loop, MapResult, Piece
+from livissfm_ros.mapping.map_result import IMAGE, OBSERVATION, SCAN, Loop, MapResult, Piece
 from livissfm_ros.mapping.state import State
-from livissfm_ros.mapping.stretch import unknown_sweeps
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.mapping.storage.intake import Intake
+from livissfm_ros.mapping.tracking.stretch import unknown_sweeps
+from livissfm_ros.sensors.rig import Rig
 
 _LEAST_INLIERS = 10
 _STRAIN_M, _STRAIN = 0.1, 0.03

@@ -1,1 +1,1 @@
-"""Fusion and colour, exports, the report and the output folder."""
+"""Functions of a finished map: the cloud and its colour, the report and the exports."""

@@ -5,8 +5,8 @@ from scipy.spatial import cKDTree
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import make_pose, rotation_matrix
-from livissfm_ros.mapping.result import Piece
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.mapping.map_result import Piece
+from livissfm_ros.sensors.rig import Rig
 
 _QUERIES = 4000
 _PARALLEL = np.cos(np.radians(8))

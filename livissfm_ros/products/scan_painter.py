@@ -8,10 +8,10 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import project_point
 from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.kernels import kernel
-from livissfm_ros.mapping.frame_store import FrameStore
-from livissfm_ros.mapping.result import MapResult, Piece
+from livissfm_ros.mapping.map_result import MapResult, Piece
+from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.cloud_file import make_points
-from livissfm_ros.recording.rig import RigCamera
+from livissfm_ros.sensors.rig import RigCamera
 
 _MAX_WAIT_S = 1.0
 

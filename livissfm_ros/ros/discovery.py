@@ -6,10 +6,10 @@ from contextlib import suppress
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.recording.calibration import Calibration
-from livissfm_ros.recording.messages import kind_of
-from livissfm_ros.recording.plan import Plan
+from livissfm_ros.recording.planning.plan import Plan
+from livissfm_ros.recording.planning.survey import LiveSurvey
+from livissfm_ros.recording.sources.messages import kind_of
 from livissfm_ros.recording.sources.source import Message
-from livissfm_ros.recording.survey import LiveSurvey
 from livissfm_ros.ros.sensors import Sensors
 from livissfm_ros.ros.spool import Spool
 from livissfm_ros.settings.input import InputSettings

@@ -16,8 +16,8 @@ from visualization_msgs.msg import MarkerArray
 
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.events import Event, MapCorrected, ScanRegistered
+from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.mapping.mapper import Mapper
-from livissfm_ros.mapping.result import MapResult
 from livissfm_ros.products.cloud_file import read_cloud
 from livissfm_ros.ros.markers import camera_markers, loop_markers, no_markers, voxel_markers
 from livissfm_ros.ros.messages import XYZ, cloud_message, header, path_message, scan_table

@@ -18,10 +18,10 @@ from sensor_msgs.msg import CompressedImage, PointCloud2
 from std_msgs.msg import String
 
 from livissfm_ros.errors import InputError, LivissfmError
-from livissfm_ros.recording.frames import Image, Scan
-from livissfm_ros.recording.plan import Plan
+from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.ros.messages import frame_from_message, frame_message
 from livissfm_ros.ros.process import LATCHED
+from livissfm_ros.sensors.frames import Image, Scan
 from livissfm_ros.settings.input import InputSettings
 
 QUEUE = 8  # frames that the mapper holds ready, so that it never waits for the bag

@@ -13,16 +13,16 @@ from typing import Any
 
 from rclpy.node import Node
 
-from livissfm_ros.mapping.frame_store import FrameStore
+from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.recording.calibration import Calibration
-from livissfm_ros.recording.decoder import Decoder
-from livissfm_ros.recording.frames import Image, Scan
-from livissfm_ros.recording.messages import kind_of
-from livissfm_ros.recording.plan import Plan
+from livissfm_ros.recording.planning.decoder import Decoder
+from livissfm_ros.recording.planning.plan import Plan
+from livissfm_ros.recording.sources.messages import kind_of
 from livissfm_ros.recording.sources.source import Message
 from livissfm_ros.ros.discovery import Discovery
 from livissfm_ros.ros.sensors import Sensors
 from livissfm_ros.ros.spool import Spool
+from livissfm_ros.sensors.frames import Image, Scan
 from livissfm_ros.settings.input import InputSettings
 
 _POLL_S = 0.2

@@ -7,11 +7,10 @@ from typing import Any
 from rclpy.node import Node
 
 from livissfm_ros.errors import LivissfmError
+from livissfm_ros.jobs.job import Job
 from livissfm_ros.mapping.events import Event, ScanRegistered
-from livissfm_ros.products.job import Job
 from livissfm_ros.recording.calibration import read_calibration
-from livissfm_ros.recording.frames import Scan
-from livissfm_ros.recording.plan import Plan
+from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.ros.display import Display
 from livissfm_ros.ros.link import Receiver
 from livissfm_ros.ros.live_feed import LiveFeed
@@ -20,6 +19,7 @@ from livissfm_ros.ros.parameters import declare_parameters
 from livissfm_ros.ros.requests import Requests
 from livissfm_ros.ros.sensors import resolve_topics
 from livissfm_ros.ros.status import Status
+from livissfm_ros.sensors.frames import Scan
 
 _IDLE_S = 0.1
 

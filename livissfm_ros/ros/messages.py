@@ -12,7 +12,7 @@ from sensor_msgs.msg import CompressedImage, PointCloud2, PointField
 from std_msgs.msg import Header
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.recording.frames import Image, Scan
+from livissfm_ros.sensors.frames import Image, Scan
 
 XYZ = ("x", "y", "z")
 

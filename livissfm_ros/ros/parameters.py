@@ -8,8 +8,8 @@ from typing import Any
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
-from livissfm_ros.config import Settings, fields, flatten, load_settings
 from livissfm_ros.errors import InputError
+from livissfm_ros.settings.loading import Settings, fields, flatten, load_settings
 
 # What is not a setting: its default and its description.
 _ARGUMENTS: dict[str, tuple[Any, str]] = {

@@ -7,8 +7,8 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import angle_of, invert, transform
 from livissfm_ros.lidar.voxel_map import Planes, VoxelMap
-from livissfm_ros.mapping.frame_store import FrameStore
-from livissfm_ros.mapping.result import MapResult, Piece
+from livissfm_ros.mapping.map_result import MapResult, Piece
+from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.scan_painter import ScanPainter
 
 POINTS_PER_SCAN = 30_000

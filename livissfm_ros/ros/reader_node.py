@@ -3,11 +3,11 @@
 from rclpy.node import Node
 
 from livissfm_ros.errors import InputError
-from livissfm_ros.products.identity import recording_identity
+from livissfm_ros.jobs.identity import recording_identity
 from livissfm_ros.recording.calibration import read_calibration
-from livissfm_ros.recording.decoder import Decoder, read_frames
-from livissfm_ros.recording.recording import open_recording
-from livissfm_ros.recording.survey import survey
+from livissfm_ros.recording.planning.decoder import Decoder, read_frames
+from livissfm_ros.recording.planning.survey import survey
+from livissfm_ros.recording.sources.recording import open_recording
 from livissfm_ros.ros.link import Sender
 from livissfm_ros.ros.parameters import declare_parameters
 from livissfm_ros.ros.rosbag2_source import rosbag2_backend

@@ -14,11 +14,11 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.validate_topic_name import validate_topic_name
 
 from livissfm_ros.errors import InputError
-from livissfm_ros.recording.messages import kind_of
-from livissfm_ros.recording.observations import is_static_topic
+from livissfm_ros.recording.planning.observations import is_static_topic
+from livissfm_ros.recording.planning.survey import useful_topics
+from livissfm_ros.recording.planning.topic_names import sensor_of
+from livissfm_ros.recording.sources.messages import kind_of
 from livissfm_ros.recording.sources.source import Message
-from livissfm_ros.recording.survey import useful_topics
-from livissfm_ros.recording.topic_names import sensor_of
 from livissfm_ros.ros.process import every
 from livissfm_ros.settings.input import InputSettings
 

@@ -11,8 +11,8 @@ from rosbags.typesys import Stores, get_typestore
 from scipy.spatial.transform import Rotation
 
 from livissfm_ros.geometry.camera import Camera
-from livissfm_ros.recording.frames import Image, Scan
-from livissfm_ros.recording.rig import Rig, RigCamera
+from livissfm_ros.sensors.frames import Image, Scan
+from livissfm_ros.sensors.rig import Rig, RigCamera
 from livissfm_ros.simulation.lidar import START_NS
 
 LIDAR_TOPIC = "/lidar/points"

@@ -6,8 +6,8 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import invert
-from livissfm_ros.recording.frames import Image
-from livissfm_ros.recording.rig import RigCamera
+from livissfm_ros.sensors.frames import Image
+from livissfm_ros.sensors.rig import RigCamera
 from livissfm_ros.simulation.lidar import START_NS
 from livissfm_ros.simulation.raycast import cast, shade
 from livissfm_ros.simulation.rigs import FISHEYE_HALF_ANGLE

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from livissfm_ros.errors import InputError
-from livissfm_ros.products.output_folder import OutputFolder
-from livissfm_ros.products.run import run
+from livissfm_ros.jobs.output_folder import OutputFolder
+from livissfm_ros.jobs.run import run
 from livissfm_ros.simulation.evaluate import ate_m, surface_error_m
 from livissfm_ros.simulation.recorder import Progress, record
 

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import align_points, angle_of, invert, make_pose, transform
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.simulation.truth import Truth
 
 _MAX_POINTS = 200_000

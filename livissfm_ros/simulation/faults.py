@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from livissfm_ros.geometry.poses import apply_step
-from livissfm_ros.recording.frames import Image, Scan
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.sensors.frames import Image, Scan
+from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.simulation.camera import encode
 from livissfm_ros.simulation.lidar import START_NS, LabelledScan
 from livissfm_ros.simulation.options import Faults

@@ -6,7 +6,7 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert
-from livissfm_ros.recording.frames import Scan
+from livissfm_ros.sensors.frames import Scan
 from livissfm_ros.simulation.raycast import cast, shade
 from livissfm_ros.simulation.shapes import joined, seen_from
 from livissfm_ros.simulation.stage import Stage

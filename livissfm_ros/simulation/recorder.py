@@ -14,8 +14,8 @@ from pydantic import ValidationError
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.recording.calibration import write_calibration
-from livissfm_ros.recording.frames import Image, Scan
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.sensors.frames import Image, Scan
+from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.simulation.bag import has_camera_info, write_bag
 from livissfm_ros.simulation.camera import Renderer
 from livissfm_ros.simulation.faults import Frame, spoil, true_rig

@@ -5,7 +5,7 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import make_pose, rotation_matrix
-from livissfm_ros.recording.rig import Rig, RigCamera
+from livissfm_ros.sensors.rig import Rig, RigCamera
 from livissfm_ros.simulation.shapes import level_pose
 from livissfm_ros.simulation.stage import LIDAR_FROM_HANDLE, Stage
 

@@ -14,8 +14,8 @@ from scipy.spatial.transform import Rotation
 from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import Camera
-from livissfm_ros.recording.frames import Image, Scan
-from livissfm_ros.recording.rig import Rig, RigCamera
+from livissfm_ros.sensors.frames import Image, Scan
+from livissfm_ros.sensors.rig import Rig, RigCamera
 from livissfm_ros.simulation.bag import read_bag
 from livissfm_ros.simulation.faults import published_rig
 from livissfm_ros.simulation.lidar import START_NS

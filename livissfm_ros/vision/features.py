@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.recording.frames import Image
+from livissfm_ros.sensors.frames import Image
 
 # Pixels and their standard deviation refer to the image as recorded.
 FEATURE = np.dtype([("descriptor", "u8", 4), ("pixel", "f4", 2), ("sigma", "f4")], align=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.trajectory import Trajectory
-from livissfm_ros.recording.rig import RigCamera
+from livissfm_ros.sensors.rig import RigCamera
 
 
 @dataclass

@@ -6,7 +6,7 @@ from livissfm_ros.lidar.degeneracy import find_degeneracy, open_axis
 from livissfm_ros.lidar.point_factors import point_factors
 from livissfm_ros.lidar.sweep import intensity_scale, make_sweeps
 from livissfm_ros.lidar.voxel_map import VoxelMap
-from livissfm_ros.recording.frames import Scan
+from livissfm_ros.sensors.frames import Scan
 
 
 def walls(random, count, axes=(0, 1, 2)):

@@ -18,9 +18,9 @@ from livissfm_ros.mapping.adjustment.calibration import Belief, calibration_prio
 from livissfm_ros.mapping.adjustment.landmarks import LandmarkProblem
 from livissfm_ros.mapping.adjustment.planes import plane_problem
 from livissfm_ros.mapping.adjustment.priors import PosePriors, held_knots, motion_prior
-from livissfm_ros.mapping.global_adjustment import time_weight
-from livissfm_ros.recording.frames import Scan
-from livissfm_ros.recording.rig import Rig, RigCamera
+from livissfm_ros.mapping.adjustment.whole_piece import time_weight
+from livissfm_ros.sensors.frames import Scan
+from livissfm_ros.sensors.rig import Rig, RigCamera
 from livissfm_ros.vision.visual_map import IMAGE, OBSERVATION
 
 KNOTS, EXTRA = 21, 5

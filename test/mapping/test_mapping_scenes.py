@@ -12,9 +12,9 @@ from livissfm_ros.geometry.poses import angle_of, invert, make_pose
 from livissfm_ros.mapping import mapper as mapper_module
 from livissfm_ros.mapping.events import MapCorrected, ScanRegistered
 from livissfm_ros.mapping.mapper import Mapper
-from livissfm_ros.mapping.result_file import load_result, save_result
-from livissfm_ros.recording.frames import Image, Scan
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.mapping.storage.map_file import load_result, save_result
+from livissfm_ros.sensors.frames import Image, Scan
+from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.simulation import derive, record
 from livissfm_ros.simulation.evaluate import ate_m, calibration_error, loop_error_m
 

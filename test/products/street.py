@@ -4,7 +4,7 @@ import numpy as np
 
 from livissfm_ros.geometry.poses import make_pose
 from livissfm_ros.geometry.trajectory import Trajectory
-from livissfm_ros.recording.frames import Scan
+from livissfm_ros.sensors.frames import Scan
 
 GROUND, WALL, POLE, VAN, WALKER, BONNET = range(6)
 HEIGHT_M = 1.8

@@ -3,7 +3,7 @@ import pytest
 import street
 from cloud_quality import left_out, removed_shares, stored_result
 
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.sensors.rig import Rig
 
 
 def removed_on_street(folder, rays, remove_moving=True, **motion):

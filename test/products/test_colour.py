@@ -8,8 +8,8 @@ from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import make_pose
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.products.colour.exposure import solve_gains
-from livissfm_ros.recording.frames import Image, Scan
-from livissfm_ros.recording.rig import Rig, RigCamera
+from livissfm_ros.sensors.frames import Image, Scan
+from livissfm_ros.sensors.rig import Rig, RigCamera
 
 PINHOLE = Camera("pinhole", 320, 240, 200.0, 200.0, 159.5, 119.5)
 BROWN, SKY = (120, 80, 40), (170, 205, 250)

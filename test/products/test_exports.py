@@ -14,18 +14,18 @@ from plyfile import PlyData
 from pypcd4 import PointCloud
 
 import livissfm_ros
-from livissfm_ros.config import Settings
 from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import invert, make_pose, rotation_matrix, transform
 from livissfm_ros.geometry.trajectory import Trajectory
-from livissfm_ros.mapping.result import OBSERVATION
+from livissfm_ros.jobs.job import Job
+from livissfm_ros.jobs.workspace import FRAMES
+from livissfm_ros.mapping.map_result import OBSERVATION
 from livissfm_ros.products.cloud_file import read_cloud
 from livissfm_ros.products.exports import export
 from livissfm_ros.products.exports.pinholes import cut_pinholes
-from livissfm_ros.products.job import Job
-from livissfm_ros.products.workspace import FRAMES
-from livissfm_ros.recording.rig import RigCamera
+from livissfm_ros.sensors.rig import RigCamera
+from livissfm_ros.settings.loading import Settings
 
 # A map's frame is tilted as the scanner was held at the start.
 MAP_FROM_WORLD = make_pose(rotation_matrix(np.array([0.3, -0.25, 0.9])), np.array([1.0, 2, -1.4]))

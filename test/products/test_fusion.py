@@ -13,8 +13,8 @@ from livissfm_ros.products.cloud import tiles
 from livissfm_ros.products.cloud.fusion import fuse
 from livissfm_ros.products.cloud_file import read_cloud
 from livissfm_ros.products.scan_painter import ScanPainter
-from livissfm_ros.recording.frames import Scan
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.sensors.frames import Scan
+from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.cloud import CloudSettings
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from evo.tools import file_interface
 
-from livissfm_ros.mapping.result import Loop
+from livissfm_ros.mapping.map_result import Loop
 from livissfm_ros.products.cloud_file import read_cloud
-from livissfm_ros.products.results import write_results
+from livissfm_ros.products.publication import write_results
 from livissfm_ros.products.trajectory_file import read_trajectory, write_trajectory
 from livissfm_ros.settings.cloud import CloudSettings
 

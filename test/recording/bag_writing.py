@@ -10,11 +10,11 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from scipy.spatial.transform import Rotation
 
-from livissfm_ros.recording.decoder import Decoder, read_frames
-from livissfm_ros.recording.frames import Image, Scan
-from livissfm_ros.recording.plan import Plan
-from livissfm_ros.recording.recording import open_recording
-from livissfm_ros.recording.survey import survey
+from livissfm_ros.recording.planning.decoder import Decoder, read_frames
+from livissfm_ros.recording.planning.plan import Plan
+from livissfm_ros.recording.planning.survey import survey
+from livissfm_ros.recording.sources.recording import open_recording
+from livissfm_ros.sensors.frames import Image, Scan
 from livissfm_ros.settings.input import InputSettings
 
 SECOND = 10**9

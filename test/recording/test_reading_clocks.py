@@ -21,7 +21,7 @@ from bag_writing import (
 from numpy.testing import assert_allclose
 
 from livissfm_ros.errors import InputError
-from livissfm_ros.recording.frames import Scan
+from livissfm_ros.sensors.frames import Scan
 
 BOOT = START - 500 * SECOND
 SWEEP = rows(time=("f4", 12, np.linspace(0, 0.1, 64)))

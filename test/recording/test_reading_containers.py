@@ -32,9 +32,9 @@ from bag_writing import (
 from numpy.testing import assert_allclose, assert_array_equal
 
 from livissfm_ros.errors import InputError
-from livissfm_ros.recording.recording import Recording, open_recording
+from livissfm_ros.recording.planning.survey import survey
+from livissfm_ros.recording.sources.recording import Recording, open_recording
 from livissfm_ros.recording.sources.source import Message, Source
-from livissfm_ros.recording.survey import survey
 
 LARGE = rows(points=np.random.default_rng(1).uniform(-9, 9, (20_000, 3)))
 

@@ -25,12 +25,12 @@ from bag_writing import (
 )
 
 from livissfm_ros.geometry.camera import Camera
-from livissfm_ros.recording import health
-from livissfm_ros.recording.decoder import Decoder
-from livissfm_ros.recording.inspection import inspect_recording
-from livissfm_ros.recording.overlay import draw_overlay
+from livissfm_ros.recording.inspection import health
+from livissfm_ros.recording.inspection.description import inspect_recording
+from livissfm_ros.recording.planning.decoder import Decoder
+from livissfm_ros.recording.planning.survey import LiveSurvey
 from livissfm_ros.recording.sources.source import Message
-from livissfm_ros.recording.survey import LiveSurvey
+from livissfm_ros.sensors.overlay import draw_overlay
 
 
 def timed_scans(frames=12):

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
-from livissfm_ros.recording.clouds import read_cloud
-from livissfm_ros.recording.images import ImageReader, describe_image
-from livissfm_ros.recording.messages import BadMessage, parse
-from livissfm_ros.recording.point_times import infer_point_times, make_scan, sweep_of
+from livissfm_ros.recording.decoding.clouds import read_cloud
+from livissfm_ros.recording.decoding.images import ImageReader, describe_image
+from livissfm_ros.recording.decoding.point_times import infer_point_times, make_scan, sweep_of
+from livissfm_ros.recording.sources.messages import BadMessage, parse
 from livissfm_ros.recording.sources.source import Message
 
 SIZES = st.sampled_from([0, 1, 2, 3, 4, 12, 16, 48, 64, 192, 1024, 2**16, 2**31, 2**32 - 1])

@@ -11,11 +11,11 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.events import MapCorrected, ScanRegistered
-from livissfm_ros.mapping.frame_store import FrameStore
-from livissfm_ros.mapping.result import SCAN, Loop, MapResult, Piece
-from livissfm_ros.recording.frames import Scan
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.mapping.map_result import SCAN, Loop, MapResult, Piece
+from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.ros.display import Display
+from livissfm_ros.sensors.frames import Scan
+from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.ros import RosSettings
 
 

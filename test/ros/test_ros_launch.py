@@ -12,7 +12,7 @@ pytest.importorskip("ros2launch", reason="the launch system comes with ROS only"
 
 from ros_harness import CHECKOUT
 
-from livissfm_ros.products.outcome import Results
+from livissfm_ros.jobs.results import Results
 
 
 @pytest.fixture

@@ -17,10 +17,10 @@ from ros_harness import CHECKOUT, SLOW_MAPPER, rows_of
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import Marker, MarkerArray
 
-from livissfm_ros.config import fields
-from livissfm_ros.products.outcome import Results
-from livissfm_ros.products.run import run
+from livissfm_ros.jobs.results import Results
+from livissfm_ros.jobs.run import run
 from livissfm_ros.recording.calibration import write_calibration
+from livissfm_ros.settings.loading import fields
 
 SHOWN = {
     "trajectory": Path,

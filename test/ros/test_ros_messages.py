@@ -9,12 +9,12 @@ from visualization_msgs.msg import Marker, MarkerArray
 from livissfm_ros.geometry.poses import rotation_matrix
 from livissfm_ros.lidar.voxel_map import Planes
 from livissfm_ros.products.cloud_file import POINT
-from livissfm_ros.recording.frames import Image, Scan
-from livissfm_ros.recording.recording import open_recording
+from livissfm_ros.recording.sources.recording import open_recording
 from livissfm_ros.ros.markers import loop_markers, voxel_markers
 from livissfm_ros.ros.messages import XYZ, cloud_message, frame_from_message, frame_message, header
 from livissfm_ros.ros.preview import coloured_rows
 from livissfm_ros.ros.rosbag2_source import Rosbag2Source
+from livissfm_ros.sensors.frames import Image, Scan
 
 
 def over_the_wire(frame):

@@ -15,7 +15,7 @@ pytest.importorskip("rclpy", reason="needs ROS 2, or its wheels")
 
 from ros_harness import SLOW_MAPPER
 
-from livissfm_ros.products.run import run
+from livissfm_ros.jobs.run import run
 from livissfm_ros.ros.link import QUEUE
 
 

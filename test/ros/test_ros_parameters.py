@@ -5,10 +5,10 @@ pytest.importorskip("rclpy", reason="needs ROS 2, or its wheels")
 import rclpy
 from ros_harness import CHECKOUT
 
-from livissfm_ros.config import fields, load_settings
 from livissfm_ros.errors import InputError
 from livissfm_ros.ros.parameters import declare_parameters
 from livissfm_ros.ros.sensors import resolve_topics
+from livissfm_ros.settings.loading import fields, load_settings
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from livissfm_ros.errors import InputError
-from livissfm_ros.products.output_folder import OutputFolder
+from livissfm_ros.jobs.output_folder import OutputFolder
 from livissfm_ros.simulation.demo import run_demo
 
 

@@ -9,10 +9,10 @@ from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import invert, make_pose, rotation_matrix, transform
 from livissfm_ros.recording.calibration import read_calibration
-from livissfm_ros.recording.decoder import Decoder, read_frames
-from livissfm_ros.recording.frames import Image, Scan
-from livissfm_ros.recording.recording import open_recording
-from livissfm_ros.recording.survey import survey
+from livissfm_ros.recording.planning.decoder import Decoder, read_frames
+from livissfm_ros.recording.planning.survey import survey
+from livissfm_ros.recording.sources.recording import open_recording
+from livissfm_ros.sensors.frames import Image, Scan
 from livissfm_ros.settings.input import InputSettings
 from livissfm_ros.simulation import Truth, derive, evaluate, record
 from livissfm_ros.simulation.camera import _pixel_rays

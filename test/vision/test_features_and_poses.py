@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from livissfm_ros.geometry.poses import apply_step, invert, step_between, transform
-from livissfm_ros.recording.frames import Image
+from livissfm_ros.sensors.frames import Image
 from livissfm_ros.vision.features import decode_grey, find_features
 from livissfm_ros.vision.matching import match
 from livissfm_ros.vision.rig_pose import find_rig_pose, ray_factors

@@ -8,7 +8,7 @@ from livissfm_ros.mapping.adjustment.landmarks import LandmarkProblem
 from livissfm_ros.mapping.adjustment.planes import PlaneProblem
 from livissfm_ros.mapping.adjustment.priors import held_knots, motion_prior
 from livissfm_ros.mapping.adjustment.solver import solve_joint
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.sensors.rig import Rig
 
 
 def adjust(

@@ -13,7 +13,7 @@ from livissfm_ros.geometry.camera import COEFFICIENTS, Camera
 from livissfm_ros.geometry.poses import apply_step, invert, rotation_vector, step_between
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.adjustment.factors import Factors, direct_links
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.sensors.rig import Rig
 
 LENS_UNKNOWNS = 5  # log focal length, centre in focal lengths, and two coefficients
 _COEFFICIENTS = {"pinhole": (0, 1), "equidistant": (0, 1), "unified": (1, 2), "double_sphere": (0, 1)}

@@ -9,7 +9,7 @@ from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.mapping.adjustment.calibration import LENS_UNKNOWNS, stepped_lens
 from livissfm_ros.mapping.adjustment.factors import Elements, Factors, Links, direct_links, join_links
 from livissfm_ros.mapping.adjustment.reprojection import LENS_STEP, SIGHTING, SURFACE, linearise_landmarks
-from livissfm_ros.recording.rig import Rig
+from livissfm_ros.sensors.rig import Rig
 
 _VELOCITY_STEP_S = 0.002
 

@@ -9,7 +9,7 @@ from livissfm_ros.geometry.poses import apply_step, invert, skew, step_between
 from livissfm_ros.mapping.loops.place import WORDS, Place
 from livissfm_ros.mapping.loops.plan_view import PIXELS, plan_image, signature
 from livissfm_ros.mapping.loops.pose_graph import Edge, PoseGraph
-from livissfm_ros.mapping.stretch import Stretch
+from livissfm_ros.mapping.tracking.stretch import Stretch
 
 _PLAN_WIDTH = 6.0  # in scene distances
 _DRIFT, _BREAK_SLACK_M = 0.03, 0.5

@@ -15,7 +15,7 @@ from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.lidar.sweep import Sweep, spatial_order, thin
 from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.mapping.loops.plan_view import level_rotation
-from livissfm_ros.mapping.stretch import Stretch
+from livissfm_ros.mapping.tracking.stretch import Stretch
 
 _POINTS, _SAMPLE, _LANDMARKS = 24_000, 3000, 2000
 _WORD_BITS, _WORD_TABLES = 16, 8

@@ -10,7 +10,7 @@ from livissfm_ros.geometry.poses import transform
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.mapping.loops.place import Place
-from livissfm_ros.mapping.registration import Registrar
+from livissfm_ros.mapping.tracking.registration import Registrar
 from livissfm_ros.vision.matching import match
 from livissfm_ros.vision.rig_pose import find_rig_pose
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import in_parallel
-from livissfm_ros.mapping.frame_store import FrameStore
-from livissfm_ros.mapping.result import MapResult, Piece
+from livissfm_ros.mapping.map_result import MapResult, Piece
+from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.cloud.cleaning import CARRIER, MOVING, STATIC, VERDICTS, judge_sweeps
 from livissfm_ros.products.cloud.merging import Merger, Part, Split
 from livissfm_ros.products.cloud.patches import CENTRE, make_patches
@@ -19,8 +19,8 @@ from livissfm_ros.products.cloud.sweeps import Sweep, Sweeps
 from livissfm_ros.products.cloud_file import make_points, write_cloud
 from livissfm_ros.products.colour.painting import paint
 from livissfm_ros.products.colour.surfaces import Surfaces
+from livissfm_ros.products.progress import OnProgress, Stopwatch, no_progress
 from livissfm_ros.products.scan_painter import ScanPainter
-from livissfm_ros.products.work import OnProgress, Stopwatch, no_progress
 from livissfm_ros.settings.cloud import CloudSettings
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from livissfm_ros.mapping.result import MapResult
+from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.products.cloud.sweeps import Sweeps
 from livissfm_ros.settings.cloud import CloudSettings
 

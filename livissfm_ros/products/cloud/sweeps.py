@@ -6,9 +6,9 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert
-from livissfm_ros.mapping.frame_store import FrameStore
-from livissfm_ros.mapping.result import Piece
-from livissfm_ros.recording.frames import Scan
+from livissfm_ros.mapping.map_result import Piece
+from livissfm_ros.mapping.storage.frame_store import FrameStore
+from livissfm_ros.sensors.frames import Scan
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert
 from livissfm_ros.kernels import in_parallel
-from livissfm_ros.mapping.frame_store import FrameStore
-from livissfm_ros.mapping.result import MapResult, Piece
+from livissfm_ros.mapping.map_result import MapResult, Piece
+from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.cloud_file import make_points
 from livissfm_ros.products.colour.exposure import solve_gains
 from livissfm_ros.products.colour.samples import VIEWS, blend, keep_best, take_samples
@@ -18,8 +18,8 @@ from livissfm_ros.products.colour.surfaces import Surfaces
 from livissfm_ros.products.colour.views import Eye, key_images, lit_views
 from livissfm_ros.products.colour.visibility import edge_weights, look
 from livissfm_ros.products.disk_array import DiskArray
+from livissfm_ros.products.progress import OnProgress
 from livissfm_ros.products.scan_painter import reduction_for
-from livissfm_ros.products.work import OnProgress
 
 _IMAGE_SIZE_PX = 1000
 _RELEASE_VIEWS = 32

@@ -11,9 +11,9 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import angle_of, invert
 from livissfm_ros.kernels import in_parallel
-from livissfm_ros.mapping.frame_store import FrameStore
-from livissfm_ros.mapping.result import Piece
-from livissfm_ros.recording.rig import Rig, RigCamera
+from livissfm_ros.mapping.map_result import Piece
+from livissfm_ros.mapping.storage.frame_store import FrameStore
+from livissfm_ros.sensors.rig import Rig, RigCamera
 
 _BUFFER_PIXELS = 50_000
 _FINEST_PIXEL = np.radians(0.2)

@@ -8,11 +8,11 @@ from scipy.spatial.transform import Rotation
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, transform
-from livissfm_ros.mapping.result import MapResult
+from livissfm_ros.jobs.workspace import open_published
+from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.products.cloud.cells import order_by_label
 from livissfm_ros.products.exports.pinholes import Pinhole, Shot, write_shots
 from livissfm_ros.products.exports.points import write_seed
-from livissfm_ros.products.workspace import open_published
 
 _PINHOLE_MODEL = 1
 # COLMAP puts the first pixel's centre at a half, where we put it at zero.

@@ -10,16 +10,16 @@ import numpy as np
 from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert
+from livissfm_ros.jobs.output_folder import read_json
+from livissfm_ros.jobs.workspace import open_published
 from livissfm_ros.kernels import in_parallel
-from livissfm_ros.mapping.frame_store import FrameStore
-from livissfm_ros.mapping.result import MapResult
+from livissfm_ros.mapping.map_result import MapResult
+from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.cloud.scales import choose_scales
 from livissfm_ros.products.cloud.sweeps import Sweeps
 from livissfm_ros.products.cloud.tiles import Key, Tiles
 from livissfm_ros.products.cloud_file import read_blocks
 from livissfm_ros.products.exports.surface import MARGIN, TILE, mesh_of_tile
-from livissfm_ros.products.output_folder import read_json
-from livissfm_ros.products.workspace import open_published
 from livissfm_ros.settings.cloud import CloudSettings
 
 _FACE = np.dtype([("corners", "u1"), ("vertices", "<i4", 3)])

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from livissfm_ros.jobs.workspace import open_published
 from livissfm_ros.products.exports.pinholes import write_shots
 from livissfm_ros.products.exports.points import write_seed
-from livissfm_ros.products.workspace import open_published
 
 _OPTICAL_FROM_OPENGL = np.diag([1.0, -1, -1, 1])
 

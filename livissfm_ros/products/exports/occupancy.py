@@ -9,13 +9,13 @@ import yaml
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, transform
+from livissfm_ros.jobs.output_folder import read_json
+from livissfm_ros.jobs.workspace import open_published
 from livissfm_ros.kernels import kernel
 from livissfm_ros.products.cloud.sweeps import Sweeps
 from livissfm_ros.products.cloud_file import read_blocks, read_cloud
 from livissfm_ros.products.exports.floor import Floor
 from livissfm_ros.products.level import level_from_map
-from livissfm_ros.products.output_folder import read_json
-from livissfm_ros.products.workspace import open_published
 
 _OCCUPIED, _UNKNOWN, _FREE = 0, 205, 254
 _CELL_M, _MAX_CELLS = 0.05, 40e6

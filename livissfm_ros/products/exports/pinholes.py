@@ -14,10 +14,10 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import make_pose, rotation_matrix
 from livissfm_ros.kernels import in_parallel
-from livissfm_ros.mapping.frame_store import FrameStore
-from livissfm_ros.mapping.result import MapResult
+from livissfm_ros.mapping.map_result import MapResult
+from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.colour.views import Eye, View, lit_views
-from livissfm_ros.recording.rig import RigCamera
+from livissfm_ros.sensors.rig import RigCamera
 
 _WIDE_DEG, _WIDEST_DEG = 62, 94
 _FRONT_DEG, _SIDE_DEG, _NARROWEST_DEG = 45.0, 38.0, 14.0

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.mapping.result import MapResult, Piece
+from livissfm_ros.mapping.map_result import MapResult, Piece
 from livissfm_ros.products.report.markup import Markup, jpeg_address, tag
 
 _PLAN_PX = np.array([1100, 700])

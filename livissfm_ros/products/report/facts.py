@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from livissfm_ros.geometry.poses import angle_of, invert
-from livissfm_ros.mapping.result import MapResult, Piece
+from livissfm_ros.mapping.map_result import MapResult, Piece
 from livissfm_ros.products.cloud.fusion import CloudSummary
-from livissfm_ros.recording.rig import RigCamera
+from livissfm_ros.sensors.rig import RigCamera
 from livissfm_ros.settings.cloud import CloudSettings
 
 FORMAT_VERSION = 1

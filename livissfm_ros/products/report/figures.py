@@ -10,14 +10,14 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, transform
-from livissfm_ros.mapping.frame_store import FrameStore
-from livissfm_ros.mapping.result import MapResult
+from livissfm_ros.mapping.map_result import MapResult
+from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.cloud_file import read_cloud
 from livissfm_ros.products.level import level_from_map
 from livissfm_ros.products.report.charts import plan, unbroken_runs
 from livissfm_ros.products.report.markup import Markup, jpeg_address, tag
 from livissfm_ros.products.scan_painter import reduction_for
-from livissfm_ros.recording.overlay import draw_overlay
+from livissfm_ros.sensors.overlay import draw_overlay
 
 _VIEWER_POINTS = 500_000
 _LEVELLING_POINTS = 50_000

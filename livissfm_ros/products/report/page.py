@@ -10,11 +10,11 @@ import numpy as np
 
 from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.poses import rotation_vector
-from livissfm_ros.mapping.result import MapResult
+from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.products.report.charts import curve
 from livissfm_ros.products.report.figures import Figures
 from livissfm_ros.products.report.markup import Markup, table, tag
-from livissfm_ros.recording.rig import RigCamera
+from livissfm_ros.sensors.rig import RigCamera
 
 Report = dict[str, Any]
 

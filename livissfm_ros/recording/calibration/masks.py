@@ -9,7 +9,7 @@ import numpy as np
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.recording.text import read_bytes
+from livissfm_ros.settings.text import read_bytes
 
 _EMBEDDED = "data:image/png;base64,"
 _MAX_BYTES = 64 << 20

@@ -12,7 +12,7 @@ from livissfm_ros.geometry.poses import invert, make_pose
 from livissfm_ros.recording.calibration.facts import IMU, LIDAR, NATIVE, Calibration, CameraFacts, Link, View
 from livissfm_ros.recording.calibration.masks import mask_to_text, read_mask
 from livissfm_ros.recording.calibration.values import Values
-from livissfm_ros.recording.rig import Rig, RigCamera
+from livissfm_ros.sensors.rig import Rig, RigCamera
 
 FORMAT_VERSION = 1
 KEYS = ("format_version", "lidar_frame", "imu_from_lidar", "cameras")

@@ -9,9 +9,9 @@ from livissfm_ros.errors import InputError
 from livissfm_ros.recording.calibration import kalibr, kitti, lenses, lidar_tools, native
 from livissfm_ros.recording.calibration.facts import Calibration
 from livissfm_ros.recording.calibration.values import Values
-from livissfm_ros.recording.documents import parse_document
-from livissfm_ros.recording.rig import Rig, RigCamera
-from livissfm_ros.recording.text import read_text
+from livissfm_ros.sensors.rig import Rig, RigCamera
+from livissfm_ros.settings.documents import parse_document
+from livissfm_ros.settings.text import read_text
 
 _SUFFIXES = (".yaml", ".yml", ".json", ".xml", ".txt")
 _FORMATS = (

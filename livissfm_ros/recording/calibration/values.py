@@ -14,7 +14,7 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import make_pose
 from livissfm_ros.recording.calibration.facts import View
-from livissfm_ros.recording.documents import suggestion
+from livissfm_ros.settings.documents import suggestion
 
 _MAX_NUMBER = 1e12
 _MAX_SIDE_PX = 65_535

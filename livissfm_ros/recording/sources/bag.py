@@ -9,9 +9,9 @@ import apsw
 import yaml
 
 from livissfm_ros.errors import InputError
-from livissfm_ros.recording.limits import MAX_METADATA_BYTES
 from livissfm_ros.recording.sources.compression import ZSTD_MAGIC, unpack_file
 from livissfm_ros.recording.sources.indexed_file import open_chunked_file
+from livissfm_ros.recording.sources.limits import MAX_METADATA_BYTES
 from livissfm_ros.recording.sources.record_formats import MCAP_MAGIC, ROS1_MAGIC
 from livissfm_ros.recording.sources.source import Merged, Source, absolute_topic
 from livissfm_ros.recording.sources.sqlite_file import SqliteFile

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import lz4.frame
 
-from livissfm_ros.recording.limits import MAX_UNPACKED_BYTES
+from livissfm_ros.recording.sources.limits import MAX_UNPACKED_BYTES
 
 if sys.version_info >= (3, 14):
     from compression import zstd

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from livissfm_ros.errors import InputError
-from livissfm_ros.recording.limits import MAX_METADATA_BYTES, MAX_UNPACKED_BYTES
-from livissfm_ros.recording.messages import CLOUD, COMPRESSED_IMAGE, write_cloud, write_compressed_image
+from livissfm_ros.recording.sources.limits import MAX_METADATA_BYTES, MAX_UNPACKED_BYTES
+from livissfm_ros.recording.sources.messages import CLOUD, COMPRESSED_IMAGE, write_cloud, write_compressed_image
 from livissfm_ros.recording.sources.source import Message, Source
 
 _POINT = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity")])

@@ -9,7 +9,7 @@ from typing import BinaryIO, Literal, NamedTuple
 
 import numpy as np
 
-from livissfm_ros.recording.limits import MAX_METADATA_BYTES
+from livissfm_ros.recording.sources.limits import MAX_METADATA_BYTES
 from livissfm_ros.recording.sources.source import absolute_topic
 
 MCAP_MAGIC, ROS1_MAGIC = b"\x89MCAP0\r\n", b"#ROSBAG V2.0\n"

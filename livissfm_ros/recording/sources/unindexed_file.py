@@ -10,8 +10,8 @@ from functools import partial
 from io import BytesIO
 from pathlib import Path
 
-from livissfm_ros.recording.limits import MAX_UNPACKED_BYTES
 from livissfm_ros.recording.sources.compression import unpack
+from livissfm_ros.recording.sources.limits import MAX_UNPACKED_BYTES
 from livissfm_ros.recording.sources.record_formats import Mcap, Record, Ros1
 from livissfm_ros.recording.sources.source import Message, Source, in_time_order
 

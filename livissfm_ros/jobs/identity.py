@@ -1,0 +1,55 @@
+"""Fingerprints that tell whether a workspace's state belongs to this run."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator
+from functools import cache
+from pathlib import Path
+
+from livissfm_ros.recording.calibration import rig_to_text
+from livissfm_ros.sensors.rig import Rig
+from livissfm_ros.settings.loading import Settings
+
+_MAPPING_CODE = ("geometry", "sensors", "recording", "lidar", "vision", "mapping")
+
+
+def recording_identity(paths: Iterable[Path | str]) -> str:
+    """From the names, sizes and times of its files: reading a large bag twice would cost as much as mapping it."""
+    files = (_files(path, "") if path.is_dir() else [_stamp(path, "")] for path in map(Path, paths) if path.exists())
+    return _digest(sorted(sorted(listing) for listing in files))
+
+
+def run_identity(source: str, rig: Rig, settings: Settings) -> str:
+    """Of everything that shapes the trajectory. `cloud` and `ros` settings do not."""
+    shaping = settings.model_dump(mode="json", include={"input", "mapping"})
+    return _digest([source, rig_to_text(rig), shaping, _code_identity()])
+
+
+def _files(folder: Path, prefix: str) -> Iterator[tuple[str, int, int]]:
+    for entry in folder.iterdir():
+        if entry.name.startswith(".") or not os.path.exists(entry):
+            continue
+        if not entry.is_dir():
+            # SQLite touches its side files even when it only reads.
+            if not entry.name.endswith("-shm") and entry.stat().st_size:
+                yield _stamp(entry, prefix + entry.name)
+        elif prefix.count("/") < 2 and not (entry / "workspace").is_dir():  # results may be kept inside a recording
+            yield from _files(entry, f"{prefix}{entry.name}/")
+
+
+def _stamp(path: Path, name: str) -> tuple[str, int, int]:
+    status = path.stat()
+    return name, status.st_size, status.st_mtime_ns
+
+
+@cache
+def _code_identity() -> str:
+    """An upgrade may change what checkpoints mean, and installs from git all have one version number."""
+    package = Path(__file__).parents[1]
+    sources = sorted(path for part in _MAPPING_CODE for path in (package / part).rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]

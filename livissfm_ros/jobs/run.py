@@ -1,0 +1,86 @@
+"""A recording in, a folder of results out."""
+
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from livissfm_ros.errors import InputError
+from livissfm_ros.jobs.identity import recording_identity
+from livissfm_ros.jobs.job import Job, Notify, ProgressCallback
+from livissfm_ros.jobs.results import Results
+from livissfm_ros.jobs.workspace import LiveRecording, is_live_run
+from livissfm_ros.recording.calibration import Calibration, read_calibration
+from livissfm_ros.recording.planning.decoder import Decoder, read_frames
+from livissfm_ros.recording.planning.survey import survey
+from livissfm_ros.recording.sources.recording import open_recording
+from livissfm_ros.sensors.frames import Image, Scan
+from livissfm_ros.settings.loading import Overrides, load_settings
+
+Paths = Path | str | Iterable[Path | str]
+
+
+def run(
+    bags: Paths,
+    out: Path | str,
+    calib: Paths = (),
+    config: Path | str | None = None,
+    overrides: Overrides = (),
+    progress: ProgressCallback | None = None,
+    notify: Notify | None = None,
+) -> Results:
+    """Map a recording into the folder `out`, as `livissfm run` does.
+
+    `overrides` maps dotted keys to values. `progress(stage, done, total)` and `notify(text)` are called as it works.
+    Raises InputError for input that cannot be used.
+    """
+    paths, settings = _paths(bags), load_settings(config, overrides)
+    calibration = read_calibration(_paths(calib) if settings.input.use_cameras else [])
+    with Job(out, settings, progress, notify) as job:
+        if len(paths) == 1 and is_live_run(paths[0]):
+            _map_live_run(job, paths[0], calibration)
+        else:
+            _map_recording(job, paths, calibration)
+    return Results(job.out)
+
+
+def _map_recording(job: Job, paths: list[Path], calibration: Calibration) -> None:
+    with open_recording(paths) as recording:
+        plan = survey(recording, job.settings.input, calibration)
+        job.notify(f"LiDAR: {plan.lidar.topic}. Cameras: {', '.join(plan.topics[1:]) or 'none'}.")
+        job.begin(plan.rig, recording_identity(paths))
+        decoder = Decoder(plan)
+        reading_s = _feed(job, read_frames(recording, decoder), plan.scans)
+    summary = decoder.summary()
+    name = ", ".join(path.parent.name if path.name == "bag" else path.name for path in map(Path.absolute, paths))
+    job.finish(summary.pop("warnings"), {**summary, "recording": name, "seconds": {"reading": reading_s}})
+
+
+def _map_live_run(job: Job, folder: Path, calibration: Calibration) -> None:
+    if calibration.cameras or job.settings.input.model_dump(exclude_defaults=True).keys() - {"use_cameras"}:
+        raise InputError(f"{folder} is a live recording, which is mapped as it was stored. Drop --calib and input.*.")
+    recording = LiveRecording(folder, job.settings.input.use_cameras)
+    job.begin(recording.rig, recording_identity([folder]))
+    reading_s = _feed(job, recording.frames(), recording.scans)
+    job.finish(extra={"recording": folder.name, "seconds": {"reading": reading_s}})
+
+
+def _feed(job: Job, frames: Iterator[Scan | Image], expected_scans: int) -> float:
+    """Returns the seconds spent reading."""
+    if job.mapped:
+        return 0.0
+    scans, reading_s, resumed = 0, 0.0, time.perf_counter()
+    for frame in frames:
+        reading_s += time.perf_counter() - resumed
+        if isinstance(frame, Scan):
+            job.mapper.add_scan(frame)
+            scans += 1
+            job.progress("Mapping", scans, max(scans, expected_scans))
+        else:
+            job.mapper.add_image(frame)
+        resumed = time.perf_counter()
+    job.progress("Mapping", scans, scans)
+    return reading_s
+
+
+def _paths(given: Paths) -> list[Path]:
+    return [Path(path).expanduser() for path in ([given] if isinstance(given, Path | str) else given)]

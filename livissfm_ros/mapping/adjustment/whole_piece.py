@@ -1,0 +1,105 @@
+"""The final joint bundle adjustment of a whole piece."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.beams import raised
+from livissfm_ros.kernels import on_this_thread
+from livissfm_ros.lidar.sweep import Sweep
+from livissfm_ros.lidar.voxel_map import VoxelMap
+from livissfm_ros.mapping.adjustment.bundle import adjust
+from livissfm_ros.mapping.adjustment.calibration import Belief, sway_rad
+from livissfm_ros.mapping.adjustment.landmarks import LandmarkProblem
+from livissfm_ros.mapping.adjustment.planes import PlaneProblem, plane_problem
+from livissfm_ros.mapping.assembly import Assembly
+from livissfm_ros.sensors.rig import Rig
+from livissfm_ros.settings.mapping import MappingSettings
+
+# Budgets that keep memory level however long the recording is, and the least that a frame is given.
+_POINTS, _SWEEP_POINTS = 2_500_000, (400, 2400)
+_OBSERVATIONS = 600_000
+_SWEEPS_PER_REFIT = 12
+_WORST_SIGMAS = 4.0
+_LEAST_INLIERS = 10
+
+
+def blurs(piece: Assembly) -> tuple[float, ...]:
+    """The loss's width for each round, in units of the noise. The pose graph leaves a loop's sides a little apart."""
+    return (4.0, 1.0, 0.0) if piece.bent else (1.0, 0.0)
+
+
+def load_sweeps(piece: Assembly, read: Callable[[int], list[Sweep]]) -> list[Sweep]:
+    count = int(np.clip(_POINTS // len(piece.sweeps), *_SWEEP_POINTS))
+    return [read(stamp)[part].sample(count) for stamp, part in piece.sweeps[["stamp_ns", "part"]].tolist()]
+
+
+def adjust_piece(
+    piece: Assembly, sweeps: Sequence[Sweep], blur: float, rig: Rig, believed: Rig | None, settings: MappingSettings
+) -> Rig:
+    """One round: update the voxels to the poses, then adjust. With `believed`, the calibration is refined too."""
+    trajectory, blur_m = piece.trajectory, blur * piece.noise_m
+    sweeps = [replace(sweep, points=raised(sweep.points, rig.elevation_offset_rad)) for sweep in sweeps]
+    voxels = VoxelMap(piece.noise_m)
+    viewpoints = trajectory.at(piece.sweeps["time"])[:, :3, 3]
+    with on_this_thread():
+        for number, sweep in enumerate(sweeps):
+            voxels.add(sweep.placed(trajectory), viewpoints[number], number)
+            if number % _SWEEPS_PER_REFIT == 0:
+                voxels.refit()
+    planes: PlaneProblem | None = None
+    if settings.adjustment == "joint":
+        created = voxels.refit()["created"]
+
+        def gain(number: int, nodes: Array) -> Array:
+            return time_weight(np.abs(number - created[nodes]), settings.time_weight)
+
+        planes = plane_problem(voxels, sweeps, piece.sweeps["projector"], trajectory, blur_m, gain)
+    landmarks, belief = None, None
+    if len(piece.observations):
+        landmarks = LandmarkProblem(piece.images, _best_tracks(piece), piece.landmarks, believed is not None)
+        landmarks.attach(voxels, trajectory, blur_m)
+    if believed:
+        seeing = np.bincount(piece.observations["image"], minlength=len(piece.images)) >= _LEAST_INLIERS
+        belief = Belief(
+            believed, np.bincount(piece.images["camera"], seeing, len(rig.cameras)), len(sweeps), sway_rad(trajectory)
+        )
+    voxels = created = None  # type: ignore[assignment]  # the solver needs the memory
+    held = 1 if settings.adjustment == "joint" else len(trajectory)
+    return (
+        adjust(trajectory, held, planes, landmarks, rig, 2 if blur or landmarks else 1, belief)
+        if planes or landmarks
+        else rig
+    )
+
+
+def time_weight(age: Array, kind: str) -> Array:
+    """Of a voxel made `age` sweeps from the one that sees it. The paper's formula falls, but its text says it rises."""
+    printed = 38 * np.exp(-age / 25 - 1) + 1
+    return {"as_printed": printed, "as_described": 16 - printed, "off": np.ones(len(age))}[kind]
+
+
+def drop_outliers(piece: Assembly, rig: Rig) -> None:
+    """Keep the observations that fit, of landmarks that keep two."""
+    if len(seen := piece.observations):
+        errors = np.empty(len(seen))
+        for start in range(0, len(seen), _OBSERVATIONS):
+            problem = LandmarkProblem(piece.images, seen[start : start + _OBSERVATIONS], piece.landmarks)
+            problem.linearise(piece.trajectory, rig)
+            errors[start : start + _OBSERVATIONS] = problem.errors()
+        seen = seen[errors < _WORST_SIGMAS]
+        piece.observations = seen[np.bincount(seen["landmark"], minlength=1)[seen["landmark"]] > 1]
+
+
+def _best_tracks(piece: Assembly) -> Array:
+    """Within the budget, each image's longest tracks. The rest are dropped, since they would not follow the map."""
+    seen = piece.observations
+    if len(seen) > _OBSERVATIONS:
+        lengths = np.bincount(seen["landmark"])[seen["landmark"]]
+        order = np.lexsort((seen["landmark"], -lengths, seen["image"]))
+        ranks = np.arange(len(seen)) - np.searchsorted(seen["image"][order], seen["image"][order])
+        wanted = seen["landmark"][order[ranks < max(40, _OBSERVATIONS // 2 // len(piece.images))]]
+        piece.observations = seen[np.isin(seen["landmark"], wanted)]
+    return piece.observations

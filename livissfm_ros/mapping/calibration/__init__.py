@@ -1,0 +1,1 @@
+"""Checking and mending the cameras' calibration against the LiDAR."""

@@ -1,0 +1,57 @@
+"""What the mapper knows, so far or in the end."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.sensors.rig import Rig
+
+# `fit` is the share of points on the map's surfaces. `constraint` is how well geometry holds the weakest direction,
+# from 0 to 1/3. `unknown` marks a scan whose pose neither geometry nor cameras hold in some direction.
+SCAN = np.dtype([("stamp_ns", "i8"), ("fit", "f4"), ("constraint", "f4"), ("degenerate", "?"), ("unknown", "?")])
+IMAGE = np.dtype([("camera", "i4"), ("stamp_ns", "i8"), ("inliers", "i4")])
+# `image` and `landmark` are rows of the piece's arrays; `pixel` is in the image as recorded.
+OBSERVATION = np.dtype([("image", "i4"), ("landmark", "i4"), ("pixel", "f4", 2)])
+
+
+@dataclass
+class Piece:
+    """A stretch, or several joined ones, in one frame. It lists registered scans and images only, in time order."""
+
+    trajectory: Trajectory  # valid while the listed scans and images were taken, not within gaps
+    scans: Array
+    images: Array = field(default_factory=lambda: np.zeros(0, IMAGE))
+    landmarks: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    observations: Array = field(default_factory=lambda: np.zeros(0, OBSERVATION))
+
+    def map_from_cameras(self, rig: Rig) -> Array:
+        """The pose of each image's optical frame."""
+        cameras = self.images["camera"]
+        offsets_s = np.array([camera.clock_offset_s for camera in rig.cameras])[cameras]
+        extrinsics = np.array([camera.lidar_from_camera for camera in rig.cameras]).reshape(-1, 4, 4)[cameras]
+        return self.trajectory.at(self.trajectory.seconds(self.images["stamp_ns"]) + offsets_s) @ extrinsics
+
+
+@dataclass(frozen=True)
+class Loop:
+    earlier_ns: int  # stamps of two registered scans
+    later_ns: int
+    source: str  # "lidar" or "images"
+
+
+@dataclass
+class MapResult:
+    pieces: list[Piece]  # the first is the map; any others could not be joined to it, and have frames of their own
+    rig: Rig  # refined, with the masks that were found
+    initial_rig: Rig
+    scans: int  # offered, registered or not
+    images: int
+    loops: list[Loop] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=dict)  # per stage
+    noise_m: float = 0.02  # the LiDAR's, as measured
+    min_range_m: float = 0.0  # nearer points were left out of registration, and may be the operator or the vehicle
+    max_range_m: float = 100.0
+    intensity_scale: float = 1.0  # takes the sensor's intensity to about 0..255

@@ -1,0 +1,1 @@
+"""What the mapper keeps on disk: frames, its checkpoint and its result."""

@@ -1,0 +1,1 @@
+"""From each sweep and its images to the next knots of the trajectory."""

@@ -1,0 +1,92 @@
+"""Frame order: sweeps are tracked as they come, those that fail wait, and after a break a new stretch begins."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.lidar.sweep import Sweep
+from livissfm_ros.mapping.tracking.initialisation import initial_velocity
+from livissfm_ros.mapping.tracking.stretch import Stretch
+from livissfm_ros.mapping.tracking.tracker import Attempt, Tracker
+from livissfm_ros.mapping.tracking.window import adjust_window
+from livissfm_ros.sensors.rig import Rig
+from livissfm_ros.vision.view import View
+
+_FIRST_NOISE_M = 0.03
+_LONGEST_GAP_S = 4.0
+_MOST_WAITING = 4
+_OPENING_S = 0.6  # long enough for two images of a slow camera
+
+
+@dataclass(frozen=True)
+class Frame:
+    sweep: Sweep
+    views: Sequence[View]  # taken since the sweep before
+
+    @property
+    def end_ns(self) -> int:
+        return self.sweep.stamp_ns + round(self.sweep.span_s[1] * 1e9)
+
+
+class Odometry:
+    def __init__(self, joint: bool) -> None:
+        self.stretches: list[Stretch] = []
+        self.tracker: Tracker | None = None
+        self._joint = joint
+        self._waiting: list[Frame] = []
+        self._last_ns = 0
+
+    def add(self, frame: Frame, rig: Rig) -> None:
+        if (frame.end_ns - self._last_ns) * 1e-9 > _LONGEST_GAP_S:
+            self.end_stretch(rig)
+        self._last_ns = frame.end_ns
+        if self.tracker is None:
+            self._waiting.append(frame)
+            if (frame.end_ns - self._waiting[0].end_ns) * 1e-9 > _OPENING_S:
+                self._begin(rig)
+            return
+        attempt = self.tracker.attempt(frame.sweep, frame.views)
+        if attempt.good and self._waiting:
+            attempt = self._retry_waiting(self.tracker, frame, attempt.registration.trajectory, rig)
+        if attempt.good:
+            self._keep(self.tracker, frame, attempt, rig)
+            return
+        self._waiting.append(frame)
+        if len(self._waiting) > _MOST_WAITING:
+            self.tracker = None
+
+    def end_stretch(self, rig: Rig) -> None:
+        """Map whatever still waits to begin a stretch, and let the next sweep begin another."""
+        while self.tracker is None and self._waiting:
+            self._begin(rig)
+        if self.tracker:
+            adjust_window(self.tracker.stretch, self.tracker.local, rig, self._joint, now=True)
+        self.tracker, self._waiting = None, []
+
+    def _begin(self, rig: Rig) -> None:
+        (first, *rest), self._waiting = self._waiting, []
+        noise_m = self.stretches[-1].noise_m if self.stretches else _FIRST_NOISE_M
+        start_ns = first.sweep.stamp_ns + round(first.sweep.span_s[0] * 1e9) - 2_000_000
+        own = [view for view in first.views if view.lidar_stamp_ns >= start_ns]
+        views = [*own, *(view for frame in rest for view in frame.views)]
+        velocity = initial_velocity(first.sweep, rest[0].sweep, views, noise_m) if rest else np.zeros(6)
+        origin_ns = self.stretches[0].trajectory.origin_ns if self.stretches else first.sweep.stamp_ns
+        self.tracker = Tracker(origin_ns, first.sweep, own, velocity, noise_m)
+        self.stretches.append(self.tracker.stretch)
+        self._last_ns = first.end_ns
+        for frame in rest:
+            self.add(frame, rig)
+
+    def _retry_waiting(self, tracker: Tracker, frame: Frame, bridge: Trajectory, rig: Rig) -> Attempt:
+        """A later sweep has reconnected, which tells where those before it must have been."""
+        waiting, self._waiting = self._waiting, []
+        for earlier in waiting:
+            if (attempt := tracker.attempt(earlier.sweep, earlier.views, bridge)).good:
+                self._keep(tracker, earlier, attempt, rig)
+        return tracker.attempt(frame.sweep, frame.views, bridge)
+
+    def _keep(self, tracker: Tracker, frame: Frame, attempt: Attempt, rig: Rig) -> None:
+        tracker.accept(frame.sweep, frame.views, attempt)
+        adjust_window(tracker.stretch, tracker.local, rig, self._joint)

@@ -1,0 +1,1 @@
+"""From one message to points, pixels, times and calibration."""

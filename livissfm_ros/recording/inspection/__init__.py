@@ -1,0 +1,1 @@
+"""`livissfm inspect`."""

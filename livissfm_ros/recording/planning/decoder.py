@@ -1,0 +1,135 @@
+"""From messages to the scans and images that a Plan selects."""
+
+from __future__ import annotations
+
+import heapq
+from collections import Counter
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from livissfm_ros.recording.decoding.clocks import OTHER_CLOCK_NS, Stamper
+from livissfm_ros.recording.decoding.clouds import read_cloud
+from livissfm_ros.recording.decoding.images import ImageReader, describe_image
+from livissfm_ros.recording.decoding.point_times import make_scan, sweep_of
+from livissfm_ros.recording.planning.plan import Plan
+from livissfm_ros.recording.sources.messages import BadMessage, parse, stamp_of
+from livissfm_ros.recording.sources.recording import Recording
+from livissfm_ros.recording.sources.source import Message
+from livissfm_ros.sensors.frames import Image, Scan
+
+_MAX_REASONS = 4  # per topic, as reasons can hold sizes
+
+
+class Decoder:
+    """Stateful: give it each topic's messages in order. What it cannot use, it skips and counts."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.skipped: dict[str, Counter[str]] = {topic: Counter() for topic in plan.topics}  # by reason
+        self.decoded: Counter[str] = Counter()
+        self.past_end_ns = dict.fromkeys(plan.topics, 0)  # how far each topic has run past the selection
+        self.source_warnings: list[str] = []
+        self._stampers = {
+            stream.topic: Stamper(stream.clock, stream.period_s) for stream in (plan.lidar, *plan.cameras)
+        }
+        self._cameras = {
+            stream.topic: (camera, stream.clock, ImageReader(camera.name))
+            for camera, stream in zip(plan.rig.cameras, plan.cameras, strict=True)
+        }
+        self._selected: Counter[str] = Counter()
+
+    def decode(self, message: Message) -> Scan | Image | None:
+        if message.topic not in self.skipped:
+            return None
+        try:
+            parsed = parse(message)
+        except BadMessage as problem:
+            self._skip(message.topic, problem)
+            return None
+        return self.decode_object(message.topic, parsed, message.time_ns)
+
+    def decode_object(self, topic: str, parsed: Any, record_ns: int) -> Scan | Image | None:
+        """For a message that rclpy or rosbags has already deserialised."""
+        if topic not in self.skipped:
+            return None
+        try:
+            frame = self._image(topic, parsed, record_ns) if topic in self._cameras else self._scan(parsed, record_ns)
+        except BadMessage as problem:
+            self._skip(topic, problem)
+            return None
+        self.decoded[topic] += frame is not None
+        return frame
+
+    def warnings(self) -> list[str]:
+        """All of reading so far: the container's, the plan's, and what was skipped."""
+        warnings = [*self.source_warnings, *self.plan.warnings]
+        for topic, reasons in self.skipped.items():
+            warnings += [
+                f"Skipped {count} message{'s' * (count > 1)} on {topic}: {reason}." for reason, count in reasons.items()
+            ]
+            if jumps := self._stampers[topic].jumps:
+                warnings.append(f"The clock of {topic} jumped {jumps} time(s), and was realigned by record time.")
+        return warnings
+
+    def summary(self) -> dict[str, Any]:
+        """For the report, as JSON can hold it."""
+        return {
+            "warnings": self.warnings(),
+            "topics": self.plan.topics,
+            "scans_skipped": self.skipped[self.plan.lidar.topic].total(),
+            "images_skipped": sum(self.skipped[topic].total() for topic in self._cameras),
+        }
+
+    def _scan(self, parsed: Any, record_ns: int) -> Scan | None:
+        lidar, times, header_ns = self.plan.lidar, self.plan.point_times, stamp_of(parsed)
+        cloud = read_cloud(parsed)
+        time_ns = record_ns if lidar.clock.source == "record" else header_ns
+        if lidar.clock.source == "points" and times:
+            if (sweep := sweep_of(cloud, header_ns)) is None:
+                raise BadMessage("it has neither a stamp nor point times")
+            time_ns = round(sweep.first * times.unit_s * 1e9)
+        stamp_ns = self._stampers[lidar.topic].stamp(time_ns, record_ns)
+        return make_scan(cloud, stamp_ns, header_ns, times) if self._select(lidar.topic, stamp_ns) else None
+
+    def _image(self, topic: str, parsed: Any, record_ns: int) -> Image | None:
+        camera, clock, reader = self._cameras[topic]
+        header = describe_image(parsed)
+        if (header.width, header.height) != (camera.lens.width, camera.lens.height):
+            raise BadMessage(f"the image is not {camera.lens.width} x {camera.lens.height} like the first")
+        stamp_ns = self._stampers[topic].stamp(record_ns if clock.source == "record" else stamp_of(parsed), record_ns)
+        selected = self._select(topic, stamp_ns + round(camera.clock_offset_s * 1e9))
+        return reader.read(parsed, stamp_ns) if selected else None
+
+    def _select(self, topic: str, stamp_ns: int) -> bool:
+        if self.plan.start_ns is not None and stamp_ns < self.plan.start_ns:
+            return False
+        if self.plan.end_ns is not None and stamp_ns > self.plan.end_ns:
+            self.past_end_ns[topic] = stamp_ns - self.plan.end_ns
+            return False
+        self._selected[topic] += 1
+        return (self._selected[topic] - 1) % self.plan.stride == 0
+
+    def _skip(self, topic: str, problem: BadMessage) -> None:
+        reasons, reason = self.skipped[topic], str(problem)
+        reasons[reason if reason in reasons or len(reasons) < _MAX_REASONS else "other damage"] += 1
+
+
+def read_frames(recording: Recording, decoder: Decoder) -> Iterator[Scan | Image]:
+    """Every frame of the decoder's plan, with the sensors within seconds of each other."""
+    plan, decoder.source_warnings = decoder.plan, recording.warnings
+    if plan.interleaved:
+        return _read(recording, decoder, plan.topics)
+    offsets_ns = {camera.name: round(camera.clock_offset_s * 1e9) for camera in plan.rig.cameras}
+    return heapq.merge(
+        *(_read(recording, decoder, [topic]) for topic in plan.topics),
+        key=lambda frame: frame.stamp_ns + (offsets_ns[frame.camera] if isinstance(frame, Image) else 0),
+    )
+
+
+def _read(recording: Recording, decoder: Decoder, topics: Collection[str]) -> Iterator[Scan | Image]:
+    for message in recording.messages(topics, decoder.plan.seek_ns):
+        if (frame := decoder.decode(message)) is not None:
+            yield frame
+        past_ns = [decoder.past_end_ns[topic] for topic in topics]
+        if min(past_ns) > 0 or max(past_ns) > 2 * OTHER_CLOCK_NS:
+            return

@@ -1,0 +1,104 @@
+"""What the first and last few messages of each topic show. A bag and a live system fill it alike."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+from livissfm_ros.recording.decoding.camera_info import is_calibrated
+from livissfm_ros.recording.decoding.clocks import Tick
+from livissfm_ros.recording.decoding.clouds import Cloud, read_cloud
+from livissfm_ros.recording.decoding.image_headers import ImageHeader
+from livissfm_ros.recording.decoding.images import describe_image, encoding_of, is_depth
+from livissfm_ros.recording.decoding.point_times import Sweep, sweep_of
+from livissfm_ros.recording.decoding.transforms import TransformTree
+from livissfm_ros.recording.sources.messages import BadMessage, frame_name, kind_of, parse, stamp_of
+from livissfm_ros.recording.sources.source import Message
+
+SAMPLES = 10
+
+
+@dataclass
+class Seen:
+    """Of one cloud or image topic."""
+
+    head: list[Tick] = field(default_factory=list)
+    tail: deque[Tick] = field(default_factory=lambda: deque(maxlen=SAMPLES))
+    frame: str = ""
+    problem: str = ""  # why its last unusable message was so
+    cloud: Cloud | None = None  # the first
+    fields: tuple[str, ...] = ()
+    sweeps: dict[int, Sweep] = field(default_factory=dict)  # by record time
+    image: ImageHeader | None = None
+    encoding: str = ""
+    depth: bool = False
+
+
+class Observations:
+    def __init__(self) -> None:
+        self.types: dict[str, str] = {}
+        self.counts: dict[str, int] = {}
+        self.streams: dict[str, Seen] = {}
+        self.infos: dict[str, Any] = {}
+        self.tree = TransformTree()
+
+    def topics(self, kind: str) -> list[str]:
+        """Those of a kind that have messages."""
+        return sorted(topic for topic, name in self.types.items() if kind_of(name) == kind and self.counts.get(topic))
+
+    def listing(self) -> str:
+        lines = [
+            f"  {topic}  {name}  {self.counts.get(topic, 0)} messages" for topic, name in sorted(self.types.items())
+        ]
+        return "\n".join(lines[:60] + [f"  and {len(lines) - 60} more"] * (len(lines) > 60)) or "  no topics"
+
+    def has_enough(self, topic: str) -> bool:
+        if kind_of(self.types[topic]) == "camera_info":
+            return topic in self.infos and is_calibrated(self.infos[topic])
+        return topic in self.streams and (self.streams[topic].depth or len(self.streams[topic].head) >= SAMPLES)
+
+    def add(self, message: Message) -> None:
+        """A message from the start of its topic."""
+        kind = kind_of(message.type)
+        if not kind or self.has_enough(message.topic):
+            return
+        seen = self.streams.setdefault(message.topic, Seen()) if kind in ("cloud", "image") else Seen()
+        try:
+            parsed = parse(message)
+            if kind == "transforms":
+                self.tree.add(parsed, static=is_static_topic(message.topic))
+            elif kind == "camera_info":
+                self.infos[message.topic] = parsed
+            else:
+                (_see_cloud if kind == "cloud" else _see_image)(seen, parsed, message.time_ns)
+                seen.head.append(Tick(message.time_ns, stamp_of(parsed)))
+                seen.frame = seen.frame or frame_name(parsed.header.frame_id)
+        except BadMessage as problem:
+            seen.problem = str(problem)
+
+    def add_last(self, message: Message) -> None:
+        """A cloud or image from the end of its topic."""
+        try:
+            self.streams[message.topic].tail.append(Tick(message.time_ns, stamp_of(parse(message))))
+        except BadMessage:
+            return
+
+
+def is_static_topic(topic: str) -> bool:
+    return "static" in topic.rpartition("/")[2]
+
+
+def _see_cloud(seen: Seen, parsed: Any, record_ns: int) -> None:
+    cloud = read_cloud(parsed)
+    seen.cloud, seen.fields = seen.cloud or cloud, tuple(each.name for each in parsed.fields)
+    if sweep := sweep_of(cloud, stamp_of(parsed)):
+        seen.sweeps[record_ns] = sweep
+
+
+def _see_image(seen: Seen, parsed: Any, _record_ns: int) -> None:
+    seen.encoding, seen.depth = encoding_of(parsed), is_depth(parsed)
+    if seen.depth:
+        raise BadMessage(f"it holds depth images ({seen.encoding[:40]})")
+    header = describe_image(parsed)
+    seen.image = seen.image or header

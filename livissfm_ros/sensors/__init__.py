@@ -1,0 +1,1 @@
+"""Scan, Image and Rig: the plain data that every floor above shares."""
