@@ -41,6 +41,15 @@ class Loop:
     source: str  # "lidar" or "images"
 
 
+@dataclass(frozen=True)
+class Doubt:
+    """A time in which the path may be wrong."""
+
+    start_ns: int
+    end_ns: int
+    reason: str  # why, and what to do
+
+
 @dataclass
 class MapResult:
     pieces: list[Piece]  # the first is the map; any others could not be joined to it, and have frames of their own
@@ -49,6 +58,7 @@ class MapResult:
     scans: int  # offered, registered or not
     images: int
     loops: list[Loop] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)  # in time order
     warnings: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)  # per stage
     noise_m: float = 0.02  # the LiDAR's, as measured
