@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-import poselib
-from scipy.spatial.transform import Rotation
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import apply_step, invert, make_pose, transform
+from livissfm_ros.geometry.poses import apply_step, invert
+from livissfm_ros.vision.three_rays import poses_on_rays
 
 LEAST_INLIERS = 15
-_GATE_SIGMAS, _MOST_TRIALS, _MISS_CHANCE = 4.0, 150, 1e-3
+_GATE_SIGMAS, _MOST_TRIALS, _MISS_CHANCE = 4.0, 160, 1e-3
+_TRIALS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -29,33 +29,29 @@ def find_rig_pose(origins: Array, rays: Array, sigmas_rad: Array, points: Array)
     least_cosine = np.cos(_GATE_SIGMAS * sigmas_rad)
 
     def inliers_of(rig_from_map: Array) -> Array:
-        seen = transform(rig_from_map, points) - origins
-        return np.einsum("ij,ij->i", seen, rays) > least_cosine * np.sqrt(np.einsum("ij,ij->i", seen, seen))
+        """Of one pose, or of each in a stack."""
+        seen = rig_from_map[..., :3, :3] @ points.T + rig_from_map[..., :3, 3:] - origins.T
+        distances = np.sqrt(np.einsum("...ij,...ij->...j", seen, seen))
+        return np.einsum("...ij,ji->...j", seen, rays) > least_cosine * distances
 
-    best, support = np.eye(4), 0
-    triples = np.random.default_rng(0).integers(len(points), size=(_MOST_TRIALS, 3))
-    triples = triples[(triples != np.roll(triples, 1, axis=1)).all(1)]
-    for trial, chosen in enumerate(triples):
-        if trial >= 8 and (1 - (support / len(points)) ** 3) ** trial < _MISS_CHANCE:
+    best, support, random = np.eye(4), 0, np.random.default_rng(0)
+    for trials in range(0, _MOST_TRIALS, _TRIALS_AT_ONCE):
+        if (1 - (support / len(points)) ** 3) ** trials < _MISS_CHANCE:
             break
-        for rig_from_map in _minimal_poses(origins[chosen], rays[chosen], points[chosen]):
-            if (count := np.count_nonzero(inliers_of(rig_from_map))) > support:
-                best, support = rig_from_map, int(count)
+        triples = random.integers(len(points), size=(_TRIALS_AT_ONCE, 3))
+        poses = poses_on_rays(origins[triples], rays[triples], points[triples])
+        counts = inliers_of(poses).sum(1)
+        if counts.max(initial=0) > support:
+            best, support = poses[counts.argmax()], int(counts.max())
     if support < LEAST_INLIERS // 2:
         return None
-    pose = invert(make_pose(Rotation.from_matrix(best[:3, :3]).as_matrix(), best[:3, 3]))
+    pose = invert(best)
     for _ in range(3):
         hessian, gradient = ray_factors(pose, origins, rays, sigmas_rad, points)
         pose = apply_step(pose, -np.linalg.solve(hessian + 1e-6 * np.eye(6), gradient))
     inliers = inliers_of(invert(pose))
     pose[:3, 3] += centre
     return RigPose(pose, hessian, inliers) if np.count_nonzero(inliers) >= LEAST_INLIERS else None
-
-
-def _minimal_poses(origins: Array, rays: Array, points: Array) -> list[Array]:
-    """The solver draws unseeded random numbers. Rounding and sorting its results makes runs repeatable."""
-    poses = [make_pose(solution.R, solution.t).round(4) + 0.0 for solution in poselib.gp3p(origins, rays, points)]
-    return sorted(poses, key=lambda pose: pose.tolist())
 
 
 def ray_factors(pose: Array, origins: Array, rays: Array, sigmas_rad: Array, points: Array) -> tuple[Array, Array]:

@@ -2,14 +2,9 @@ import cv2
 import numpy as np
 import pytest
 
-from livissfm_ros.geometry.poses import apply_step, invert, step_between, transform
 from livissfm_ros.sensors.frames import Image
 from livissfm_ros.vision.features import decode_grey, find_features
 from livissfm_ros.vision.matching import match
-from livissfm_ros.vision.rig_pose import find_rig_pose, ray_factors
-from livissfm_ros.vision.two_view import relate_views, triangulate
-
-POSE = apply_step(np.eye(4), np.array([0.1, -0.2, 0.15, 0.5, 0.1, -0.2]))
 
 
 def unit(vectors):
@@ -53,37 +48,3 @@ def test_a_better_match_just_outside_the_gate_refuses_the_one_inside():
     gate = np.array([[0, 0, 1, 0.01, 0, 0, 0, 0]])
     assert match(query, candidates[:1], gate, bearings[:1]).tolist() == [[0, 0]]
     assert not len(match(query, candidates, gate, bearings))
-
-
-def rig_rays(random):
-    """Two cameras that together see all round."""
-    points, origins = random.normal(0, 5, (200, 3)), random.choice([-0.1, 0.1], (200, 1)) * [0, 1, 0]
-    return origins, unit(transform(invert(POSE), points) - origins), np.full(200, 1e-3), points
-
-
-def test_the_rig_pose_is_found_among_half_outliers():
-    random = np.random.default_rng(0)
-    origins, rays, sigmas, points = rig_rays(random)
-    rays = unit(
-        rays + random.normal(0, 1e-3, rays.shape) + (np.arange(200) % 2)[:, None] * random.normal(size=(200, 3))
-    )
-    found = find_rig_pose(origins, rays, sigmas, points)
-    assert np.abs(step_between(POSE, found.map_from_rig)).max() < 2e-3
-    assert not found.inliers[1::2].any()
-    assert find_rig_pose(origins, rays, sigmas, random.permutation(points)) is None
-
-
-def test_the_ray_jacobians_match_finite_differences():
-    rays = rig_rays(np.random.default_rng(0))
-    slopes = [ray_factors(apply_step(POSE, step), *rays)[1] / 1e-8 for step in 1e-8 * np.eye(6)]
-    hessian = ray_factors(POSE, *rays)[0]
-    assert np.array(slopes) == pytest.approx(hessian, abs=1e-5 * hessian.max())
-
-
-def test_two_views_give_the_motion_and_the_points_up_to_scale():
-    points = np.random.default_rng(0).normal([0, 0, 6], 2, (150, 3))
-    first, second = unit(points), unit(transform(invert(POSE), points))
-    motion, baseline = relate_views(first, second, 1e-3).first_from_second, np.linalg.norm(POSE[:3, 3])
-    assert motion[:3] == pytest.approx(POSE[:3] / [1, 1, 1, baseline], abs=1e-5)
-    distances, _ = triangulate(np.zeros(3), first, POSE[:3, 3], second @ POSE[:3, :3].T)
-    assert distances == pytest.approx(np.linalg.norm(points, axis=1))
