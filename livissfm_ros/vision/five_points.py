@@ -9,7 +9,7 @@ from livissfm_ros.geometry.poses import make_pose
 
 # The essential matrix mixes four matrices by weights 0 to 3. A monomial lists its three weights. The ten without
 # weight 3 come first: they are eliminated, and the other ten are the basis of the eigenproblem.
-_MONOMIALS = sorted(combinations_with_replacement(range(4), 3), key=lambda monomial: 3 in monomial)
+_MONOMIALS: list[tuple[int, ...]] = sorted(combinations_with_replacement(range(4), 3), key=lambda weights: 3 in weights)
 _BASIS = _MONOMIALS[10:]
 _COLLECT = np.eye(20)[[_MONOMIALS.index(tuple(sorted(term))) for term in product(range(4), repeat=3)]]
 _TIMES_FIRST_WEIGHT = [_MONOMIALS.index((0, *monomial[:2])) for monomial in _BASIS]
