@@ -96,7 +96,7 @@ def export(
 ) -> None:
     """Write a finished map in another tool's format."""
     with _reporting():
-        from livissfm_ros.products.exports import export as write_export
+        from livissfm_ros.jobs.export import export as write_export
 
         written = write_export(folder, format, out, overwrite)
     print(printable(f"Wrote {written}"))

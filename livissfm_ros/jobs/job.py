@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from livissfm_ros.errors import InputError, LivissfmError
-from livissfm_ros.files import whole_file
+from livissfm_ros.files import FULL_DISK, whole_file
 from livissfm_ros.jobs import workspace
 from livissfm_ros.jobs.identity import run_identity
 from livissfm_ros.jobs.output_folder import WORKSPACE, OutputFolder, read_json, write_json
@@ -57,7 +56,7 @@ class Job:
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self.close()
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if isinstance(error, OSError) and error.errno in FULL_DISK:
             raise LivissfmError(
                 f"No space is left for {self.out} ({error.strerror}). Nothing is lost: free some, "
                 "and the same command resumes."

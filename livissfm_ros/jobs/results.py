@@ -5,9 +5,9 @@ from typing import Any
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.jobs.export import export
 from livissfm_ros.jobs.output_folder import read_json
 from livissfm_ros.products.cloud_file import read_cloud
-from livissfm_ros.products.exports import export
 from livissfm_ros.products.trajectory_file import read_trajectory
 
 

@@ -18,11 +18,11 @@ from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import invert, make_pose, rotation_matrix, transform
 from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.jobs.export import export
 from livissfm_ros.jobs.job import Job
 from livissfm_ros.jobs.workspace import FRAMES
 from livissfm_ros.mapping.map_result import OBSERVATION
 from livissfm_ros.products.cloud_file import read_cloud
-from livissfm_ros.products.exports import export
 from livissfm_ros.products.exports.pinholes import cut_pinholes
 from livissfm_ros.sensors.rig import RigCamera
 from livissfm_ros.settings.loading import Settings
@@ -228,3 +228,16 @@ def test_a_cloud_that_was_cut_short_is_refused(results, tmp_path):
     (tmp_path / "cloud.ply").write_bytes((results / "cloud.ply").read_bytes()[:-20])
     with pytest.raises(InputError, match="cut short"):
         export(tmp_path, "las", tmp_path / "a.las")
+
+
+@pytest.mark.parametrize("format", ["laz", "las", "pcd"])
+def test_a_full_disk_gets_one_sentence_and_leaves_nothing(results, tmp_path, format):
+    code = (
+        "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000));"
+        "from livissfm_ros.cli import main; main()"
+    )
+    arguments = ["export", results, "--format", format, "--out", tmp_path / "cloud"]
+    ended = subprocess.run([sys.executable, "-Bc", code, *arguments], capture_output=True, text=True, check=False)
+    assert ended.returncode == 1
+    assert ended.stderr == f"Error: No space is left for {tmp_path / 'cloud'}: free some, or give another --out.\n"
+    assert not list(tmp_path.iterdir())

@@ -8,11 +8,11 @@ from scipy.spatial.transform import Rotation
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, transform
-from livissfm_ros.jobs.workspace import open_published
 from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.products.cloud.cells import order_by_label
 from livissfm_ros.products.exports.pinholes import Pinhole, Shot, write_shots
 from livissfm_ros.products.exports.points import write_seed
+from livissfm_ros.products.finished_map import FinishedMap
 
 _PINHOLE_MODEL = 1
 # COLMAP puts the first pixel's centre at a half, where we put it at zero.
@@ -22,8 +22,8 @@ _MAX_ERROR_PX = 4.0
 _SIGHTING = np.dtype([("shot", "i8"), ("landmark", "i8"), ("pixel", "f8", 2), ("error", "f8"), ("rgb", "u1", 3)])
 
 
-def write_colmap(folder: Path, path: Path) -> None:
-    result, store = open_published(folder)
+def write_colmap(finished: FinishedMap, path: Path) -> None:
+    result, store = finished.open_sources()
     piece = result.pieces[0]
     order, starts = order_by_label(piece.observations["image"].astype(np.int32), len(piece.images))
     shots: list[Shot] = []
@@ -45,7 +45,7 @@ def write_colmap(folder: Path, path: Path) -> None:
     _write_cameras(model / "cameras.bin", pinholes)
     _write_images(model / "images.bin", shots, pinholes, np.split(sightings, shot_starts[1:-1]))
     _write_points(model / "points3D.bin", piece.landmarks, sightings, shot_starts)
-    write_seed(folder, model / "points3D.ply")
+    write_seed(finished, model / "points3D.ply")
 
 
 def _sightings(result: MapResult, shot: Shot, number: int, observations: Array, rgb: Array) -> Array:

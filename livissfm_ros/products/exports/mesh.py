@@ -10,8 +10,6 @@ import numpy as np
 from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert
-from livissfm_ros.jobs.output_folder import read_json
-from livissfm_ros.jobs.workspace import open_published
 from livissfm_ros.kernels import in_parallel
 from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.mapping.storage.frame_store import FrameStore
@@ -20,17 +18,18 @@ from livissfm_ros.products.cloud.sweeps import Sweeps
 from livissfm_ros.products.cloud.tiles import Key, Tiles
 from livissfm_ros.products.cloud_file import read_blocks
 from livissfm_ros.products.exports.surface import MARGIN, TILE, mesh_of_tile
+from livissfm_ros.products.finished_map import FinishedMap
 from livissfm_ros.settings.cloud import CloudSettings
 
 _FACE = np.dtype([("corners", "u1"), ("vertices", "<i4", 3)])
 _RAYS_PER_SCAN = 4000
 
 
-def write_mesh(folder: Path, path: Path) -> None:
-    resolution_m = read_json(folder / "report.json").get("cloud", {}).get("resolution_m", 0.0)
+def write_mesh(finished: FinishedMap, path: Path) -> None:
+    blocks = mesh_blocks(finished.cloud_path, *finished.open_sources(), path.parent, finished.resolution_m)
     with tempfile.TemporaryFile(dir=path.parent) as vertex_file, tempfile.TemporaryFile(dir=path.parent) as face_file:
         vertex_count = face_count = 0
-        for vertices, corners in mesh_blocks(folder / "cloud.ply", *open_published(folder), path.parent, resolution_m):
+        for vertices, corners in blocks:
             faces = np.zeros(len(corners), _FACE)
             faces["corners"], faces["vertices"] = 3, corners + vertex_count
             vertex_file.write(vertices.tobytes())

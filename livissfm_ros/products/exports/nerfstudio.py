@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from livissfm_ros.jobs.workspace import open_published
 from livissfm_ros.products.exports.pinholes import write_shots
 from livissfm_ros.products.exports.points import write_seed
+from livissfm_ros.products.finished_map import FinishedMap
 
 _OPTICAL_FROM_OPENGL = np.diag([1.0, -1, -1, 1])
 
 
-def write_nerfstudio(folder: Path, path: Path) -> None:
+def write_nerfstudio(finished: FinishedMap, path: Path) -> None:
     frames = []
-    for shot, _ in write_shots(*open_published(folder), path):
+    for shot, _ in write_shots(*finished.open_sources(), path):
         lens, mask = shot.pinhole.lens, f"masks/{shot.name}.png"
         frames.append(
             {
@@ -26,6 +26,6 @@ def write_nerfstudio(folder: Path, path: Path) -> None:
                 **{"cx": lens.cx + 0.5, "cy": lens.cy + 0.5},
             }
         )
-    write_seed(folder, path / "points.ply")
+    write_seed(finished, path / "points.ply")
     content = {"camera_model": "OPENCV", "ply_file_path": "points.ply", "frames": frames}
     (path / "transforms.json").write_text(json.dumps(content, indent=1), encoding="utf-8")

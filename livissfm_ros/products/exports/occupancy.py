@@ -9,12 +9,11 @@ import yaml
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, transform
-from livissfm_ros.jobs.output_folder import read_json
-from livissfm_ros.jobs.workspace import open_published
 from livissfm_ros.kernels import kernel
 from livissfm_ros.products.cloud.sweeps import Sweeps
 from livissfm_ros.products.cloud_file import read_blocks, read_cloud
 from livissfm_ros.products.exports.floor import Floor
+from livissfm_ros.products.finished_map import FinishedMap
 from livissfm_ros.products.level import level_from_map
 
 _OCCUPIED, _UNKNOWN, _FREE = 0, 205, 254
@@ -37,17 +36,17 @@ class _Grid:
         return (transform(self.level_from_map, points) - (*self.origin, 0)) / (self.cell_m, self.cell_m, 1)
 
 
-def write_occupancy(folder: Path, path: Path) -> None:
+def write_occupancy(finished: FinishedMap, path: Path) -> None:
     """`path` is the YAML file, or the folder for `map.yaml`; the image goes beside it."""
     path = path / "map.yaml" if path.is_dir() else path
-    result, store = open_published(folder)
+    result, store = finished.open_sources()
     sweeps, sample = (
         Sweeps(result.pieces[0], store),
-        read_cloud(folder / "cloud.ply", _SAMPLE_POINTS)["xyz"].astype(float),
+        read_cloud(finished.cloud_path, _SAMPLE_POINTS)["xyz"].astype(float),
     )
     level = level_from_map(sample[:: len(sample) // 50_000 + 1], result.pieces[0], result.rig)
-    resolution_m = read_json(folder / "report.json").get("cloud", {}).get("resolution_m", 0.0)
-    grid = _lay_grid(level, transform(level, sample), transform(level, sweeps.positions), max(_CELL_M, resolution_m))
+    cell_m = max(_CELL_M, finished.resolution_m)
+    grid = _lay_grid(level, transform(level, sample), transform(level, sweeps.positions), cell_m)
 
     image: Array = np.full(grid.floor.shape, _UNKNOWN, np.uint8)
     for index in range(len(sweeps)):
@@ -55,7 +54,7 @@ def write_occupancy(folder: Path, path: Path) -> None:
         ends = sweep.placed[np.random.default_rng(index).permutation(len(sweep.placed))[:_RAYS_PER_SCAN]]
         start = grid.cells(invert(sweep.lidar_from_map)[None, :3, 3])[0]
         _clear(start, grid.cells(ends), grid.floor, _REACH_M / grid.cell_m, image)
-    image[_obstacles(folder / "cloud.ply", grid)] = _OCCUPIED
+    image[_obstacles(finished.cloud_path, grid)] = _OCCUPIED
 
     height, width = image.shape
     path.with_suffix(".pgm").write_bytes(f"P5\n{width} {height}\n255\n".encode() + image[::-1].tobytes())
