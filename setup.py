@@ -40,7 +40,13 @@ setup(
     extras_require={
         "mesh": ["scikit-image"],
         "test": ["evo", "hypothesis", "plyfile", "pycolmap", "pypcd4", "pytest", "scikit-image"],
-        "lint": ["mypy>=2.5,<2.6", "ruff>=0.17,<0.18", "types-PyYAML"],
+        "lint": [
+            'import-linter>=2.18; python_version >= "3.11"',
+            "mypy>=2.5,<2.6",
+            "ruff>=0.17,<0.18",
+            "types-PyYAML",
+            "uv>=0.13",
+        ],
         "benchmark": ["evo", "kiss-icp", "kiss-slam", "pycolmap", "small-gicp"],
         # Community builds of ROS, for machines that have none. Never install them over a real ROS.
         "ros-wheels": ["ros-rclpy[fastrtps]==9.1.2", *(f"ros-{name}" for name in ROS_MESSAGES)],
