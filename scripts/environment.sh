@@ -6,8 +6,8 @@ use_environment() {
     shift
     wanted=$({ echo "$PWD" "$@"; cat setup.py requirements.txt requirements-ros.txt; } | cksum)
     if [ "$(cat "$folder/installed" 2>/dev/null)" != "$wanted" ]; then
-        if ! "$python" -c 'import sys; sys.exit(not (3, 10) <= sys.version_info[:2] <= (3, 12))'; then
-            echo "This needs Python 3.10 to 3.12. Name one with, for example, PYTHON=python3.12." >&2
+        if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 10))'; then
+            echo "This needs Python 3.10 or later. Name one with, for example, PYTHON=python3.12." >&2
             exit 1
         fi
         echo "Installing into $folder ..." >&2
