@@ -16,7 +16,11 @@ SCAN_NS = 100_000_000
 NOISE_M = 0.02
 _SCAN_S = SCAN_NS * 1e-9
 _BEAM_RAD = 0.003
-_RINGS = 32
+_RINGS_DEG = {
+    "rings_16": np.linspace(-15, 15, 16),
+    "rings_32": np.linspace(-24, 8, 32),
+    "rings_64": np.linspace(-22.5, 22.5, 64),
+}
 _POSES_PER_SCAN = 51
 
 
@@ -29,7 +33,10 @@ class LabelledScan:
 def take_scan(stage: Stage, index: int) -> LabelledScan:
     start_s, by_car, random = index * _SCAN_S, stage.scene.by_car, stage.random(6, index)
     count = round((stage.options.points_per_s or (327_680 if by_car else 200_000)) * _SCAN_S)
-    offsets_s, beams = _spinning(count) if by_car else _non_repeating(count, start_s)
+    pattern = stage.options.lidar or ("rings_32" if by_car else "non_repeating")
+    offsets_s, beams = (
+        _spinning(count, _RINGS_DEG[pattern]) if pattern in _RINGS_DEG else _non_repeating(count, start_s)
+    )
 
     poses = stage.motion.at(start_s + np.linspace(0, _SCAN_S, _POSES_PER_SCAN))
     origins, rays = _follow(invert(poses[0]) @ poses, offsets_s / _SCAN_S, beams)
@@ -71,10 +78,11 @@ def _non_repeating(count: int, start_s: float) -> tuple[Array, Array]:
     return offsets_s, _beams(azimuth, np.radians(22.5 + 26.5 * nod + 2.0 * (line - 1.5)))
 
 
-def _spinning(count: int) -> tuple[Array, Array]:
-    column, ring = np.divmod(np.arange(count // _RINGS * _RINGS), _RINGS)
-    turn = column / (count // _RINGS)
-    return turn * _SCAN_S, _beams(np.pi - 2 * np.pi * turn, np.radians(np.linspace(-24, 8, _RINGS))[ring])
+def _spinning(count: int, elevations_deg: Array) -> tuple[Array, Array]:
+    rings = len(elevations_deg)
+    column, ring = np.divmod(np.arange(count // rings * rings), rings)
+    turn = column / (count // rings)
+    return turn * _SCAN_S, _beams(np.pi - 2 * np.pi * turn, np.radians(elevations_deg)[ring])
 
 
 def _beams(azimuth: Array, elevation: Array) -> Array:

@@ -17,7 +17,7 @@ _TURN_RATE = np.radians(120)
 
 
 class Route:
-    """A smooth line on the ground through corner points."""
+    """A smooth line on the ground through corner points, which may have a height."""
 
     def __init__(self, corners: Array, rounding_m: float, closed: bool = False) -> None:
         corners = np.vstack([corners, corners[:1]]) if closed else corners
@@ -37,7 +37,7 @@ class Route:
         return np.arctan2(tangent[..., 1], tangent[..., 0])
 
     def clearance(self, point: Array) -> float:
-        return float(np.linalg.norm(self.points - point, axis=1).min())
+        return float(np.linalg.norm(self.points[:, :2] - point, axis=1).min())
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,10 @@ class Motion:
         return make_pose(Rotation.from_euler("ZYX", states[..., 3:]).as_matrix(), states[..., :3])
 
 
-def walk(route: Route, laps: int, standstill_s: float, random: np.random.Generator) -> Motion:
+def walk(route: Route, laps: int, standstill_s: float, random: np.random.Generator, pace: float = 1.0) -> Motion:
     """Uneven steps at about 1.2 m/s, with 15 degrees of sway on each axis and quick looks to the side."""
-    times, awake, length_m = _timeline(route, laps, 12.0, 0.5, standstill_s, 1.0)
-    along = np.cumsum(awake * (1.2 + _waves(times, random, {0.07: 0.3, 0.23: 0.2, 1.8: 0.08}))) * _STEP_S
+    times, awake, length_m = _timeline(route, laps, 12.0, 0.5 * pace, standstill_s, 1.0)
+    along = np.cumsum(pace * awake * (1.2 + _waves(times, random, {0.07: 0.3, 0.23: 0.2, 1.8: 0.08}))) * _STEP_S
     times, awake, along = (values[along <= length_m] for values in (times, awake, along))
     sway = {0.21: 8.0, 0.5: 4.0, 1.0: 2.0, 1.8: 1.0}
     angles = np.radians([_waves(times, random, sway) for _ in range(3)]) * awake
@@ -74,21 +74,29 @@ def walk(route: Route, laps: int, standstill_s: float, random: np.random.Generat
     # A Mid-360 looks mostly upwards, so scanners lean it forwards to see the floor.
     angles[1] += np.radians(20)
     shake = np.array([_waves(times, random, {0.13: 0.06, 0.9: 0.02, 1.8: bob}) for bob in (0.004, 0.004, 0.018)])
-    positions = np.vstack([route.at(along).T, np.full(len(times), 1.45)]) + shake * awake
+    ground = np.vstack([route.at(along).T, np.zeros(len(times))])[:3]
+    positions = ground + np.array([[0], [0], [1.45]]) + shake * awake
     return Motion(np.vstack([positions, angles]).T, _revisit_s(route, times, along))
 
 
-def drive(route: Route, laps: int, standstill_s: float, random: np.random.Generator) -> Motion:
+def drive(
+    route: Route,
+    laps: int,
+    standstill_s: float,
+    random: np.random.Generator,
+    pace: float = 1.0,
+    height_m: float | None = None,
+) -> Motion:
     """About 11 m/s on the straight and half that in bends, rocking on the suspension."""
-    times, awake, length_m = _timeline(route, laps, 30.0, 2.0, standstill_s, 5.0)
+    times, awake, length_m = _timeline(route, laps, 30.0, 2.0 * pace, standstill_s, 5.0)
     stations = np.arange(0, length_m + 50, 1.0)
     bend = gaussian_filter1d(np.abs(np.gradient(np.unwrap(route.heading(stations)))), 8.0)
-    pace = np.cumsum(1 + 18 * bend) / 11.5
+    due_s = np.cumsum(1 + 18 * pace * bend) / (11.5 * pace)
     progress = np.cumsum(awake * (1 + _waves(times, random, {0.04: 0.15, 0.11: 0.07}))) * _STEP_S
-    along = CubicSpline(pace - pace[0], stations)(np.minimum(progress, pace[-2]))
+    along = CubicSpline(due_s - due_s[0], stations)(np.minimum(progress, due_s[-2]))
     times, awake, along = (values[along <= length_m] for values in (times, awake, along))
-    tilts = np.radians([_waves(times, random, {0.2: 0.5, 1.2: 0.25}) for _ in range(2)]) * awake
-    height = 1.75 + _waves(times, random, {0.3: 0.015, 1.3: 0.01}) * awake
+    tilts = np.radians([_waves(times, random, {0.2: 0.5, 1.2: 0.25}) for _ in range(2)]) * awake * pace
+    height = (height_m or 1.75) + _waves(times, random, {0.3: 0.015, 1.3: 0.01}) * awake * pace
     states = np.vstack([route.at(along).T, height, np.unwrap(route.heading(along)), tilts]).T
     return Motion(states, _revisit_s(route, times, along))
 

@@ -14,6 +14,9 @@ class Options(Section):
     laps: int = Field(1, ge=1, description="Times round a closed route.")
     standstill_s: float = Field(1.0, ge=0, description="Rest at the start. 0 starts at full speed.")
     points_per_s: int | None = Field(None, ge=1000, description="LiDAR rays a second, if not the rig's own.")
+    lidar: Literal["non_repeating", "rings_16", "rings_32", "rings_64"] | None = Field(
+        None, description="The LiDAR's pattern, if not the rig's own."
+    )
     cameras: int = Field(2, ge=0, le=2, description="How many of the rig's cameras record.")
     image_size: tuple[int, int] | None = Field(None, description="Width and height, if not the rig's own.")
     lens: Literal["pinhole", "rational", "equidistant", "unified", "double_sphere"] | None = Field(

@@ -9,6 +9,7 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import make_pose, rotation_matrix
 from livissfm_ros.simulation.furniture import HEIGHT_M, Interior
+from livissfm_ros.simulation.hard_scenes import car_park, stairwell, wood
 from livissfm_ros.simulation.motion import Route
 from livissfm_ros.simulation.shapes import CYLINDER, Builder, Paint, joined, level_pose, seen_from
 
@@ -21,6 +22,8 @@ class Scene:
     route: Route
     lidar_range_m: float = 40.0
     by_car: bool = False
+    pace: float = 1.0  # as a share of the usual speed on foot or by car
+    height_m: float | None = None  # of a LiDAR on wheels, if it is not on a car's roof
 
 
 def _room(random: np.random.Generator, blank_walls: bool) -> Scene:
@@ -134,4 +137,7 @@ SCENES: dict[str, Callable[[np.random.Generator, bool], Scene]] = {
     # Its ends are never in range, so even its first seconds leave one direction open.
     "endless_tunnel": partial(_tunnel, length_m=200.0),
     "drive": _drive,
+    "car_park": lambda random, _: Scene(*car_park(random), 100.0, by_car=True, pace=0.2, height_m=0.45),
+    "wood": lambda random, _: Scene(*wood(random)),
+    "stairwell": lambda random, blank_walls: Scene(*stairwell(random, blank_walls), pace=0.6),
 }

@@ -20,8 +20,8 @@ class Stage:
     def __init__(self, scene_name: str, seed: int, options: Options) -> None:
         self.seed, self.options, self.texture = seed, options, make_texture(seed)
         self.scene = SCENES[scene_name](self.random(2), options.blank_walls)
-        move = drive if self.scene.by_car else walk
-        self.motion = move(self.scene.route, options.laps, options.standstill_s, self.random(3))
+        way = self.scene.route, options.laps, options.standstill_s, self.random(3), self.scene.pace
+        self.motion = drive(*way, self.scene.height_m) if self.scene.by_car else walk(*way)
         self.duration_s = min(self.motion.duration_s, options.duration_s or np.inf)
         self._person, self._carried = _figure(Builder(self.random(4), label=PERSON), (0, 0, 0)), self._build_carried()
 
