@@ -12,7 +12,7 @@ LEAF_M = CELL_M / 2 ** (LEVELS - 1)
 # Further from the sensor, points are too sparse to fill a leaf.
 _LEAF_RANGE_M = 12.0
 NO_KEY, NO_NODE = -1, -1
-SHAPELESS, GAUSSIAN, PLANE = 0, 1, 2
+SHAPELESS, GAUSSIAN, PLANE, POST, CLUMP = range(5)  # see `gaussians`
 # The far face of a thin wall must not be taken for the near one, so points that see a Gaussian from behind go to
 # a second octree of the cell. Its key has this bit flipped.
 BACK_KEY = 1 << 20
@@ -42,6 +42,7 @@ NODE = np.dtype(
         ("sum", "f8", 3),  # about `centre`, or the moments would cancel to noise far from the origin
         ("outer", "f8", 6),  # xx xy xz yy yz zz
         ("facing", "f4", 3),  # sum of the unit vectors from the points to the sensor
+        ("reach", "f4"),  # sum of their distances
     ],
     align=True,
 )
@@ -122,7 +123,8 @@ def towards_sensor(points: Array, viewpoints: Array, i: int) -> Sight:
 @inner_kernel
 def seen_from_behind(nodes: Array, index: int, view: Sight) -> bool:
     normal = nodes[index].normal
-    return normal[0] * view[0] + normal[1] * view[1] + normal[2] * view[2] < _BEHIND_COSINE
+    sided = nodes[index].kind < POST
+    return sided and normal[0] * view[0] + normal[1] * view[1] + normal[2] * view[2] < _BEHIND_COSINE
 
 
 @inner_kernel
@@ -132,6 +134,7 @@ def _count_point(nodes: Array, index: int, x: float, y: float, z: float, view: S
         node.facing[k] += sign * view[k]
     x, y, z = x - node.centre[0], y - node.centre[1], z - node.centre[2]
     node.count += sign
+    node.reach += sign * view[3]
     node.sum[0] += sign * x
     node.sum[1] += sign * y
     node.sum[2] += sign * z
@@ -152,7 +155,7 @@ def _new_node(nodes: Array, counters: Array, leaf: Cell, level: int, created: in
     else:
         counters[FREE_NODE] = nodes[index].children[0]
     node, shift = nodes[index], LEVELS - 1 - level
-    node.count, node.level, node.created, node.kind = 0.0, level, created, SHAPELESS
+    node.count, node.reach, node.level, node.created, node.kind = 0.0, 0.0, level, created, SHAPELESS
     for k in range(3):
         node.centre[k] = ((leaf[k] >> shift) + 0.5) * (LEAF_M * (1 << shift))
         node.sum[k] = node.facing[k] = node.outer[k] = node.outer[3 + k] = 0.0

@@ -9,6 +9,10 @@ from livissfm_ros.lidar import lookup, octree
 from livissfm_ros.lidar.gaussians import fit_gaussians
 from livissfm_ros.lidar.octree import CELL_M, LEVELS, NO_KEY, NO_NODE, NODE, PLANE, Octrees
 
+import os
+TUNE = np.array([1.0, 0.25, 0.05, 1e-3, 0.8, 1.5, 0.0, 1.0, 0, 0, 0, 0])
+for _kv in os.environ.get('TUNE', '').split():
+    TUNE[int(_kv.split('=')[0])] = float(_kv.split('=')[1])
 _LASTING_SWEEPS = 6
 _SYMMETRIC = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 
@@ -25,6 +29,7 @@ class Planes:
 class VoxelMap:
     def __init__(self, noise_m: float = 0.02, depth: int = LEVELS) -> None:
         self.noise_m, self.depth, self._newest = noise_m, depth, 0
+        self.spin_axis = np.array([0.0, 0.0, 1.0])  # of the LiDAR, when it took the points that are being added
         self._keys, self._roots = np.full(1, NO_KEY, np.int64), np.full(1, NO_NODE, np.int32)
         self._nodes, self._stale = np.zeros(0, NODE), np.zeros(0, np.int32)
         self._counters = np.array([0, NO_NODE, 0, 0], np.int64)
@@ -47,7 +52,7 @@ class VoxelMap:
         if count := self._counters[octree.STALE_COUNT]:
             # A map of a single sweep cannot tell what lasts.
             lifetime = min(_LASTING_SWEEPS, 2 + self._newest // 2) if self._newest else 0
-            fit_gaussians(self._nodes, self._stale[:count], self.noise_m, lifetime)
+            fit_gaussians(self._nodes, self._stale[:count], self.noise_m, lifetime, np.array(self.spin_axis), TUNE)
             self._counters[octree.STALE_COUNT] = 0
         return self._nodes[: self._counters[octree.NODES_USED]]
 

@@ -43,10 +43,11 @@ def adjust_piece(
     trajectory, blur_m = piece.trajectory, blur * piece.noise_m
     sweeps = [replace(sweep, points=raised(sweep.points, rig.elevation_offset_rad)) for sweep in sweeps]
     voxels = VoxelMap(piece.noise_m)
-    viewpoints = trajectory.at(piece.sweeps["time"])[:, :3, 3]
+    poses = trajectory.at(piece.sweeps["time"])
     with on_this_thread():
         for number, sweep in enumerate(sweeps):
-            voxels.add(sweep.placed(trajectory), viewpoints[number], number)
+            voxels.spin_axis = poses[number, :3, 2]
+            voxels.add(sweep.placed(trajectory), poses[number, :3, 3], number)
             if number % _SWEEPS_PER_REFIT == 0:
                 voxels.refit()
     planes: PlaneProblem | None = None

@@ -7,7 +7,7 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import angle_of, invert
 from livissfm_ros.geometry.trajectory import Trajectory
-from livissfm_ros.lidar.octree import SHAPELESS
+from livissfm_ros.lidar.octree import POST
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.lidar.voxel_map import VoxelMap
 
@@ -39,6 +39,7 @@ class LocalMap:
     def add(self, sweep: Sweep, number: int, projector: Array, trajectory: Trajectory) -> None:
         points = sweep.placed(trajectory)
         pose = trajectory.at(sweep.slice_times(trajectory)[0])
+        self.voxels.spin_axis = pose[:3, 2]
         receipt = self.voxels.add(points, pose[:3, 3], number)
         self.window.append(Member(sweep, number, projector, pose, points, receipt))
 
@@ -68,7 +69,7 @@ class LocalMap:
         """The thickness of the thinner well-filled voxels under the newest sweep."""
         found = self.voxels.associate(self.window[-1].points[::16], self.window[-1].pose[:3, 3])
         nodes = self.voxels.refit()[found[found >= 0]]
-        variances = nodes["variance"][(nodes["count"] >= 20) & (nodes["kind"] != SHAPELESS)]
+        variances = nodes["variance"][(nodes["count"] >= 20) & (nodes["kind"] < POST)]
         if len(variances) >= 30:
             measured = np.clip(np.sqrt(np.percentile(variances, _NOISE_PERCENTILE)), *_NOISE_RANGE_M)
             self.voxels.noise_m += 0.3 * (float(measured) - self.voxels.noise_m)

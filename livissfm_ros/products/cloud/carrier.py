@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import kernel
-from livissfm_ros.products.cloud.range_image import RangeImage, locate
+from livissfm_ros.lidar.range_image import RangeImage, locate
 from livissfm_ros.products.cloud.sweeps import Sweeps
 
 _REACH_M, _CELL_M = 3.2, 0.1

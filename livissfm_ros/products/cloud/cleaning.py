@@ -7,9 +7,9 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import in_parallel
+from livissfm_ros.lidar.range_image import choose_grid
 from livissfm_ros.products.cloud.carrier import find_carrier, on_carrier
 from livissfm_ros.products.cloud.moving import MovingPoints
-from livissfm_ros.products.cloud.range_image import choose_grid
 from livissfm_ros.products.cloud.scales import Scales
 from livissfm_ros.products.cloud.sweeps import Sweep, Sweeps
 

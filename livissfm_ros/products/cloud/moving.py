@@ -7,7 +7,7 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import in_parallel, kernel
-from livissfm_ros.products.cloud.range_image import RangeImage, locate
+from livissfm_ros.lidar.range_image import RangeImage, locate
 from livissfm_ros.products.cloud.sweeps import Sweep, Sweeps
 from livissfm_ros.products.cloud.things import count_alike, points_of_things
 

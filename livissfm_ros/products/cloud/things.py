@@ -5,7 +5,7 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import kernel
-from livissfm_ros.products.cloud.range_image import RING, RangeImage, wrap
+from livissfm_ros.lidar.range_image import RING, RangeImage, wrap
 
 # How far a thing is followed through doubtful cells, such as those seen only against the sky.
 _SPREAD_M = 1.2

@@ -1,0 +1,88 @@
+"""Whether two scans, as the trajectory places them, see through each other's points.
+
+Registration asks only whether points lie on surfaces, which most do in a wrong pose too. This asks whether the things
+that face one scan are still there for the other, and needs neither the voxel map nor its normals.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import invert, transform
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.lidar.range_image import RangeImage
+from livissfm_ros.lidar.sweep import thin
+from livissfm_ros.sensors.frames import Scan
+
+_MARGIN_M, _MARGIN_SHARE = 0.1, 0.01  # of the range
+_FACING_SLOPE = 0.6  # the tangent of the widest angle of incidence
+_SILENCE_WEIGHT = 0.5  # dark or thin things may send nothing back although they are there
+_THINGS_PER_RANGE = 25  # evidence counts by space, or a van alongside would outvote the street
+_BENEFIT = 6.0  # of the doubt, in things
+_AXES = np.array([axis for axis in np.ndindex(5, 5, 5) if axis > (2, 2, 2) and {0, 4} & set(axis)]) - 2.0
+_AXES /= np.linalg.norm(_AXES, axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Sight:
+    """A scan from where it was taken."""
+
+    pose: Array
+    grid: Array
+    nearest: Array  # per cell: the least range in and round it, negative unless returns surround it; or 0
+    in_view: Array  # per cell
+    limits_m: tuple[float, float]
+    things: Array  # in the map: points that face the sensor
+
+    @staticmethod
+    def of(scan: Scan, trajectory: Trajectory, grid: Array, near_m: float, range_m: float, noise_m: float) -> Sight:
+        middle_s = 0.0 if scan.offsets_s is None else float(np.mean(scan.offsets_s))
+        pose = trajectory.at(trajectory.seconds(scan.stamp_ns) + middle_s)
+        placed = trajectory.place(scan.stamp_ns, scan.points, scan.offsets_s)
+        # What the rig carries hides things, but is none itself.
+        image = RangeImage.of(placed, invert(pose), grid)
+        nearest, hit = image.bounds()[..., 0], image.nearest >= 0
+        step_rad = min(grid[3], 2 * np.pi / grid[1])
+        facing = image.depth - np.abs(nearest) < _FACING_SLOPE * step_rad * image.depth + 2 * noise_m
+        rows, columns = _interior(hit.any(1)), _interior(_closed(hit.any(0)))
+        # The ground under the lowest ring has nothing nearer beside it either.
+        in_view = rows[:, None] & columns
+        things = image.nearest[hit & facing & in_view & (image.depth > near_m) & _not_an_end(hit, image.depth)]
+        things = thin(placed, things, range_m / _THINGS_PER_RANGE)
+        return Sight(pose, grid, nearest, in_view, (near_m, float(image.depth.max())), placed[things])
+
+    def testify(self, things: Array, noise_m: float) -> tuple[Array, Array, Array]:
+        """For each thing: its direction in the map, and how far it is shown to be gone, and to be there."""
+        image = RangeImage.of(things, invert(self.pose), self.grid)
+        ranges, nearest = image.ranges, self.nearest.take(image.cells)
+        seen = (image.cells >= 0) & self.in_view.take(image.cells)
+        seen &= (ranges > self.limits_m[0]) & (ranges < 0.9 * self.limits_m[1])
+        margin_m = _MARGIN_M + 3 * noise_m + _MARGIN_SHARE * ranges
+        gone = np.where(nearest > 0, 1.0, _SILENCE_WEIGHT) * ((np.abs(nearest) > ranges + margin_m) | (nearest == 0))
+        there = np.abs(np.abs(nearest) - ranges) <= margin_m
+        return (things - self.pose[:3, 3]) / ranges[:, None], gone * seen, there * seen
+
+
+def contradiction(one: Sight, other: Sight, noise_m: float) -> float:
+    """The share of things that are gone, along the axis on which it is greatest: a slip moves only those."""
+    both = one.testify(other.things, noise_m), other.testify(one.things, noise_m)
+    directions, gone, there = map(np.concatenate, zip(*both, strict=True))
+    weights = (directions @ _AXES.T) ** 4
+    return float((gone @ weights / ((gone + there) @ weights + _BENEFIT)).max())
+
+
+def _interior(flags: Array) -> Array:
+    return flags & np.roll(flags, 1) & np.roll(flags, -1)
+
+
+def _closed(flags: Array) -> Array:
+    return flags | np.roll(flags, 1) | np.roll(flags, -1)
+
+
+def _not_an_end(hit: Array, depth: Array) -> Array:
+    """Cells with returns both above and below them."""
+    wide = hit | np.roll(hit, 1, 1) | np.roll(hit, -1, 1)
+    return np.roll(wide, 1, 0) & np.roll(wide, -1, 0)
