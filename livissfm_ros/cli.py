@@ -15,6 +15,8 @@ from livissfm_ros.runtime import prepare_process
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
+_DOUBTS_SHOWN = 8
+
 Bags = Annotated[
     list[Path], typer.Argument(metavar="BAG", help="A ROS bag, several bags of one recording, or a KITTI folder.")
 ]
@@ -39,7 +41,10 @@ def _show_version(asked: bool) -> None:
 def livissfm(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Turn a LiDAR and camera recording into a coloured 3D map. Exit status: 0 done, 2 bad input, 1 anything else."""
+    """Turn a LiDAR and camera recording into a coloured 3D map.
+
+    Exit status: 0 done, 2 bad input, 3 a doubtful map under --strict, 1 anything else.
+    """
 
 
 @app.command()
@@ -55,6 +60,7 @@ def run(
     ] = None,
     end: Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop this long after the first scan.")] = None,
     stride: Annotated[int | None, typer.Option(metavar="N", help="Use every Nth scan and image.")] = None,
+    strict: Annotated[bool, typer.Option("--strict", help="Exit with 3 if the map is doubtful.")] = False,
 ) -> None:
     """Map a recording. After an interruption, the same command resumes."""
     with _reporting("Nothing is lost: the same command resumes.") as display:
@@ -63,6 +69,8 @@ def run(
         overrides = _overrides(assignments, no_cameras, start_s=start, end_s=end, stride=stride)
         results = run_job(bags, out, calib or (), config, overrides, display.progress, display.notify)
     print(printable(_summary(results.report, results.folder)))
+    if strict and results.report["doubts"]:
+        raise typer.Exit(3)
 
 
 @app.command()
@@ -125,9 +133,14 @@ def _overrides(assignments: list[str] | None, no_cameras: bool, **flags: float |
 
 def _summary(report: dict[str, Any], folder: Path) -> str:
     images = f" and {report['images_registered']} of {report['images']} images" if report["images"] else ""
+    doubts = [doubt["reason"] for doubt in report["doubts"]]
+    more = [f"There are {len(doubts) - _DOUBTS_SHOWN} more doubts in the report."] * (len(doubts) > _DOUBTS_SHOWN)
     return "\n".join(
         [
-            *(f"Warning: {warning}" for warning in report["warnings"]),
+            "The map is doubtful." if doubts else "The map is sound: no check objects to its path.",
+            *(f"Warning: {reason}" for reason in doubts[:_DOUBTS_SHOWN]),
+            *more,
+            *(f"Warning: {warning}" for warning in report["warnings"] if warning not in doubts),
             f"Registered {report['scans_registered']} of {report['scans']} scans{images}. Loops: {report['loops']}.",
             f"The results are in {folder}; open {folder / 'report.html'} to see them.",
         ]

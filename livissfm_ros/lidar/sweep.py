@@ -21,6 +21,8 @@ FARTHEST_M = 150.0
 _LEAST_POINTS = 50
 # Some sensors report no intensity at all for asphalt, which must still hold the height.
 _LEAST_WEIGHT = 0.2
+_CABIN_M, _ONE_SIDED = 3.2, 0.7  # the diagonal of a large lift; the length of the mean direction
+_WIDEST_COLUMN_RAD = 0.07  # a wider gap is an empty part of the view
 _SPREAD_BITS = (np.arange(1024)[:, None] >> np.arange(10) & 1) @ 8 ** np.arange(10)
 
 
@@ -36,6 +38,7 @@ class Sweep:
     range_m: float  # the median distance of the scene
     near_m: float  # nearer points were left out
     span_s: tuple[float, float] = (0.0, 0.0)  # of the offsets; a sample keeps the whole sweep's
+    column_rad: float = 0.0  # the usual gap in azimuth between the scan's points
 
     @cached_property
     def slices(self) -> tuple[Array, Array]:
@@ -47,6 +50,15 @@ class Sweep:
         length = (last - first) / count
         numbers = np.minimum((self.offsets_s - first) / length, count - 1).astype(np.int32)
         return numbers, first + length * (np.arange(count) + 0.5)
+
+    @property
+    def enclosed(self) -> bool:
+        """Whether walls stand close on all sides, as in the cabin of a lift."""
+        if self.range_m > _CABIN_M:
+            return False
+        ranges = np.linalg.norm(self.points, axis=1)
+        one_sided = np.linalg.norm((self.points / ranges[:, None]).mean(0)) > _ONE_SIDED
+        return bool(np.percentile(ranges, 99) < _CABIN_M and not one_sided)
 
     def slice_times(self, trajectory: Trajectory) -> Array:
         return trajectory.seconds(self.stamp_ns) + self.slices[1]
@@ -95,6 +107,7 @@ def make_sweeps(scan: Scan, intensity_factor: float, min_range_m: float, max_ran
     order = order[np.random.default_rng(len(order)).permutation(len(order))]
     # Counting space, not points, keeps an operator who blocks much of the view from setting the scale.
     range_m = float(np.median(ranges[thin(points, order[:4000], 0.25)]))
+    column_rad = _column_rad(points[order[:_POINTS]])
     near_m = min_range_m or min(3.0, 0.22 * range_m)
     order = order[ranges[order] > near_m]
     parts = [order]
@@ -113,8 +126,16 @@ def make_sweeps(scan: Scan, intensity_factor: float, min_range_m: float, max_ran
                 weights = np.maximum(1 - np.exp(-(brightness**2) / 100), np.float32(_LEAST_WEIGHT))
             kept_s = None if offsets_s is None else offsets_s[kept].astype(np.float32)
             span_s = (0.0, 0.0) if kept_s is None else (float(kept_s.min()), float(kept_s.max()))
-            sweeps.append(Sweep(scan.stamp_ns, len(sweeps), points[kept], weights, kept_s, range_m, near_m, span_s))
+            sweeps.append(
+                Sweep(scan.stamp_ns, len(sweeps), points[kept], weights, kept_s, range_m, near_m, span_s, column_rad)
+            )
     return sweeps
+
+
+def _column_rad(points: Array) -> float:
+    gaps = np.diff(np.sort(np.arctan2(points[:, 1], points[:, 0])))
+    gaps = gaps[gaps < _WIDEST_COLUMN_RAD]
+    return float(gaps @ gaps / (gaps.sum() + 1e-9))
 
 
 def thin(points: Array, order: Array, cell_m: float) -> Array:

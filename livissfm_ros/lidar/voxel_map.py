@@ -9,11 +9,9 @@ from livissfm_ros.lidar import lookup, octree
 from livissfm_ros.lidar.gaussians import fit_gaussians
 from livissfm_ros.lidar.octree import CELL_M, LEVELS, NO_KEY, NO_NODE, NODE, PLANE, Octrees
 
-import os
-TUNE = np.array([1.0, 0.25, 0.05, 1e-3, 0.8, 1.5, 0.0, 1.0, 0, 0, 0, 0])
-for _kv in os.environ.get('TUNE', '').split():
-    TUNE[int(_kv.split('=')[0])] = float(_kv.split('=')[1])
 _LASTING_SWEEPS = 6
+_TRACE_NOISES, _WARY_TRACE_NOISES = 2.0, 4.0  # the breadth of one beam's trace
+_WARY_COLUMN_RAD = 0.05
 _SYMMETRIC = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 
 
@@ -29,7 +27,8 @@ class Planes:
 class VoxelMap:
     def __init__(self, noise_m: float = 0.02, depth: int = LEVELS) -> None:
         self.noise_m, self.depth, self._newest = noise_m, depth, 0
-        self.spin_axis = np.array([0.0, 0.0, 1.0])  # of the LiDAR, when it took the points that are being added
+        self._spin_axis, self._column_rad = np.array([0.0, 0.0, 1.0]), 0.0  # of the newest sweep
+        self._wary = False
         self._keys, self._roots = np.full(1, NO_KEY, np.int64), np.full(1, NO_NODE, np.int32)
         self._nodes, self._stale = np.zeros(0, NODE), np.zeros(0, np.int32)
         self._counters = np.array([0, NO_NODE, 0, 0], np.int64)
@@ -43,6 +42,18 @@ class VoxelMap:
         self._newest = max(self._newest, created)
         return octree.insert(self._trees(), _rows(points), _rows(viewpoints), self.depth, created)
 
+    def add_from(self, points: Array, map_from_lidar: Array, column_rad: float, created: int = 0) -> Array:
+        """`add` for one sweep. The LiDAR's z axis tells a post from the trace of a beam."""
+        self._spin_axis, self._column_rad = np.array(map_from_lidar[:3, 2]), column_rad
+        return self.add(points, map_from_lidar[:3, 3], created)
+
+    def be_wary(self, wary: bool) -> None:
+        """A wary map believes only surfaces that are broad beyond doubt, and hardly any post."""
+        if wary != self._wary:
+            self._wary, used = wary, np.flatnonzero(self.refit()["count"] > 0)
+            self._stale[: len(used)], self._counters[octree.STALE_COUNT] = used, len(used)
+            self.refit()
+
     def remove(self, points: Array, receipt: Array, viewpoints: Array | None = None) -> None:
         """Take out exactly the points of an earlier `add`."""
         octree.withdraw(self._trees(), _rows(points), _rows(viewpoints), receipt)
@@ -52,7 +63,10 @@ class VoxelMap:
         if count := self._counters[octree.STALE_COUNT]:
             # A map of a single sweep cannot tell what lasts.
             lifetime = min(_LASTING_SWEEPS, 2 + self._newest // 2) if self._newest else 0
-            fit_gaussians(self._nodes, self._stale[:count], self.noise_m, lifetime, np.array(self.spin_axis), TUNE)
+            column_rad = _WARY_COLUMN_RAD if self._wary else self._column_rad
+            trace_m = (_WARY_TRACE_NOISES if self._wary else _TRACE_NOISES) * self.noise_m
+            options = np.r_[self.noise_m, self._spin_axis, column_rad, trace_m]
+            fit_gaussians(self._nodes, self._stale[:count], options, lifetime)
             self._counters[octree.STALE_COUNT] = 0
         return self._nodes[: self._counters[octree.NODES_USED]]
 

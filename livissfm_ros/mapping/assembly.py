@@ -28,6 +28,7 @@ class Assembly:
     observations: Array
     noise_m: float
     bent: bool  # loops moved it noticeably
+    objections: list[tuple[int, int]] | None = None  # of a witness to its final path, once there is one
 
 
 def assemble(stretches: Sequence[Stretch], atlas: Atlas) -> list[Assembly]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.mapping.map_result import Doubt
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,17 @@ class MapCorrected:
 
 
 @dataclass(frozen=True)
+class Doubted:
+    """Sent when a doubt arises, and again as it grows. The final result may lift it."""
+
+    doubt: Doubt
+
+
+@dataclass(frozen=True)
 class Progress:
     stage: str
     done: int
     total: int
 
 
-Event = ScanRegistered | MapCorrected | Progress
+Event = ScanRegistered | MapCorrected | Doubted | Progress

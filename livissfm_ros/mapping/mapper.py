@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -13,8 +13,8 @@ from livissfm_ros.lidar.sweep import FARTHEST_M, Sweep, intensity_scale
 from livissfm_ros.mapping.adjustment.calibration import cameras_moved, reveals_calibration
 from livissfm_ros.mapping.adjustment.whole_piece import adjust_piece, blurs, drop_outliers, load_sweeps
 from livissfm_ros.mapping.assembly import Assembly, assemble
-from livissfm_ros.mapping.calibration.camera_check import check_camera, moving_times
-from livissfm_ros.mapping.events import Event, MapCorrected, Progress, ScanRegistered
+from livissfm_ros.mapping.calibration.camera_check import check_cameras, moving_times
+from livissfm_ros.mapping.events import Doubted, Event, MapCorrected, Progress, ScanRegistered
 from livissfm_ros.mapping.loops.closing import join_pieces
 from livissfm_ros.mapping.loops.cutting import add_places
 from livissfm_ros.mapping.map_result import MapResult
@@ -24,7 +24,11 @@ from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.mapping.storage.intake import Intake
 from livissfm_ros.mapping.storage.prepared import PreparedFrames
 from livissfm_ros.mapping.summary import summarise
+from livissfm_ros.mapping.tracking.local_map import WINDOW
 from livissfm_ros.mapping.tracking.odometry import Frame, Odometry
+from livissfm_ros.mapping.verdict.doubts import doubts_in_tracking
+from livissfm_ros.mapping.verdict.second_attempt import better_attempt, troubled_spans
+from livissfm_ros.mapping.verdict.witness import Witness
 from livissfm_ros.sensors.frames import Image, Scan
 from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
@@ -32,7 +36,8 @@ from livissfm_ros.vision.view import View
 
 # A kill should cost at most a small share of the run so far, and checkpoints at most this share of its time.
 _CHECKPOINT_S, _LOST_SHARE, _CHECKPOINT_SHARE = 1.0, 0.1, 0.1
-_LAST_CHECK_S = 24.0
+_SCANS_PER_CHECK, _LAST_CHECK_S = 5, 24.0
+_CALIBRATION_SCANS = 10  # with the cameras, beyond those that checked them, until their first refinement
 _SAME_MOMENT_NS = 2_000_000
 
 
@@ -51,7 +56,7 @@ class Mapper:
         self._frames = PreparedFrames(folder / "prepared", self.store, self._intake.batch, rig, self._settings)
         self._observers: list[Callable[[Event], None]] = []
         self._seconds: dict[str, float] = defaultdict(float)
-        self._announced_ns = -1
+        self._announced_ns = self._doubted_ns = -1
         self._started = time.monotonic()
         self._checkpoint_due = self._started + 2 * _CHECKPOINT_S
         self._state: State = load_state(folder / "checkpoint.npz", CLASSES) or self._new_state(rig)
@@ -83,7 +88,8 @@ class Mapper:
 
     def finish(self) -> MapResult:
         """Map what is left, adjust everything together, and return the map in the frame of its first scan."""
-        self._advance(to_the_end=True)
+        self._track_the_rest()
+        self._reconsider()
         state = self._state
         if not state.odometry.stretches:
             raise InputError(
@@ -97,30 +103,57 @@ class Mapper:
             state.pieces, state.rounds = assemble(state.odometry.stretches, state.atlas), 0
         with self._stage("final adjustment"):
             self._adjust(state, state.pieces)
+        with self._stage("verdict"):
+            for piece in state.pieces:
+                witness = Witness()
+                witness.hear(piece.trajectory, piece.sweeps, self._frames.scan, complete=True)
+                piece.objections = witness.objections()
         self._emit(MapCorrected("final adjustment"))
         return self._result(state.pieces, final=True)
 
-    def _new_state(self, rig: Rig) -> State:
-        odometry = Odometry(joint=self._settings.adjustment == "joint")
+    def _new_state(self, rig: Rig, wary: Sequence[tuple[int, int]] = ()) -> State:
+        odometry = Odometry(self._settings.adjustment == "joint", wary)
         return State(rig, rig, odometry, None if rig.cameras else [], [0] * len(rig.cameras))
 
     def _advance(self, to_the_end: bool = False) -> None:
-        while (state := self._state).next_scan < len(self._intake.scans):
-            if not (to_the_end or self._intake.ready(state.next_scan, state.rig)):
-                return
+        while self._can_map(state := self._state, to_the_end):
             self._map_scan(state, self._intake.scans[state.next_scan])
-            if state.cameras_in_use is None and state.next_scan % 5 == 0:
+            if self._camera_check_due(state):
                 self._check_cameras(state, last_chance=False)
             elif state.next_scan == state.next_calibration:
                 self._calibrate_on_the_way(state)
             self._checkpoint()
-        if to_the_end:
-            state.odometry.end_stretch(state.rig)
-            if state.cameras_in_use is None and state.odometry.stretches:
-                self._check_cameras(state, last_chance=True)
-                self._advance(to_the_end)
-            else:
-                self._follow_odometry(state)
+
+    def _can_map(self, state: State, to_the_end: bool) -> bool:
+        arrived = state.next_scan < len(self._intake.scans)
+        return arrived and (to_the_end or self._intake.ready(state.next_scan, state.rig))
+
+    @staticmethod
+    def _camera_check_due(state: State) -> bool:
+        return state.cameras_in_use is None and state.next_scan % _SCANS_PER_CHECK == 0
+
+    def _track_the_rest(self) -> None:
+        self._advance(to_the_end=True)
+        state = self._state
+        state.odometry.end_stretch(state.rig)
+        if state.cameras_in_use is None and state.odometry.stretches:
+            self._check_cameras(state, last_chance=True)
+            self._track_the_rest()
+        else:
+            self._follow_odometry(state)
+
+    def _reconsider(self) -> None:
+        """Where the witnesses object, track again another way, and keep the attempt that they contradict less."""
+        state = self._state
+        if state.first_attempt is None and not state.reconsidered and (spans := troubled_spans(state)):
+            self._state = self._new_state(self._rig, spans)
+            self._state.first_attempt = state
+            self._track_the_rest()
+        if (first := self._state.first_attempt) is not None:
+            self._state.first_attempt = None
+            self._state = better_attempt(first, self._state, len(self._intake.scans))
+            self._emit(MapCorrected("mapped again"))
+        self._state.reconsidered = True
 
     def _map_scan(self, state: State, stamp_ns: int) -> None:
         with self._stage("registration"), on_this_thread():
@@ -150,6 +183,8 @@ class Mapper:
                 corrected = add_places(state, self._frames, self._folder / "places")
             if corrected:
                 self._emit(MapCorrected("loop"))
+        with self._stage("verdict"):
+            self._hear_witnesses(state)
         for stretch in state.odometry.stretches[-1:]:
             rows = stretch.sweeps.rows[stretch.sweeps["stamp_ns"].searchsorted(self._announced_ns, "right") :]
             map_from_odom = state.atlas.map_from_odom(len(state.odometry.stretches) - 1)
@@ -158,27 +193,41 @@ class Mapper:
                     self._announced_ns, pose = stamp_ns, stretch.trajectory.at_stamps(stamp_ns)
                     self._emit(ScanRegistered(stamp_ns, pose, map_from_odom, covariance.astype(float)))
 
+    def _hear_witnesses(self, state: State) -> None:
+        odometry = state.odometry
+        if odometry.tracker and state.next_scan % _SCANS_PER_CHECK:
+            return
+        first = max(len(state.witnesses) - 1, 0)
+        state.witnesses += [Witness() for _ in odometry.stretches[len(state.witnesses) :]]
+        for stretch, witness in zip(odometry.stretches[first:], state.witnesses[first:], strict=True):
+            settled = stretch.sweeps.rows[: odometry.settled(stretch)]
+            witness.hear(stretch.trajectory, settled, self._frames.scan, complete=len(settled) == len(stretch.sweeps))
+            for doubt in doubts_in_tracking(settled, witness.objections(), self._intake.scans[0]):
+                if doubt.end_ns > self._doubted_ns and state.cameras_in_use is not None:
+                    self._doubted_ns = doubt.end_ns
+                    self._emit(Doubted(doubt))
+
     def _check_cameras(self, state: State, last_chance: bool) -> None:
         """The LiDAR goes alone until the rig has moved enough to check the cameras; then all begins again with them."""
         stretch = max(state.odometry.stretches, key=lambda stretch: len(stretch.sweeps), default=None)
         if stretch is None or not (last_chance or stretch.duration_of(moving_times(stretch)) >= state.next_check_s):
             return
         with self._stage("camera check"):
-            checks = [
-                check_camera(
-                    k, camera, self._intake.key_images[k], stretch, self._frames, self._settings.self_calibration
-                )
-                for k, camera in enumerate(state.rig.cameras)
-            ]
+            checks = check_cameras(
+                state.rig.cameras, self._intake.key_images, stretch, self._frames, self._settings.self_calibration
+            )
         if not (last_chance or state.next_check_s >= _LAST_CHECK_S or all(check.decided for check in checks)):
             state.next_check_s *= 2
             return
-        self._state = self._new_state(replace(state.rig, cameras=tuple(check.camera for check in checks)))
+        self._state = self._new_state(
+            replace(state.rig, cameras=tuple(check.camera for check in checks)), state.odometry.wary
+        )
+        self._state.first_attempt = state.first_attempt
         self._state.cameras_in_use = [number for number, check in enumerate(checks) if check.usable]
         self._state.warnings = [warning for check in checks for warning in check.warnings]
         if self._settings.self_calibration and self._state.cameras_in_use:
-            self._state.next_calibration = state.next_scan + 10
-        while self._state.next_scan < state.next_scan - 10:
+            self._state.next_calibration = state.next_scan + _CALIBRATION_SCANS
+        while self._state.next_scan < state.next_scan - WINDOW:
             self._map_scan(self._state, self._intake.scans[self._state.next_scan])
             self._checkpoint()
         self._emit(MapCorrected("cameras joined"))

@@ -1,5 +1,7 @@
 """Everything that a mapper has worked out, which is what a checkpoint holds."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 from livissfm_ros.geometry.camera import Camera
@@ -14,6 +16,7 @@ from livissfm_ros.mapping.tracking.local_map import LocalMap, Member
 from livissfm_ros.mapping.tracking.odometry import Frame, Odometry
 from livissfm_ros.mapping.tracking.stretch import Stretch
 from livissfm_ros.mapping.tracking.tracker import Tracker
+from livissfm_ros.mapping.verdict.witness import Witness
 from livissfm_ros.sensors.rig import Rig, RigCamera
 from livissfm_ros.vision.view import View
 from livissfm_ros.vision.visual_map import VisualMap
@@ -32,6 +35,9 @@ class State:
     atlas: Atlas = field(default_factory=Atlas)
     placed: tuple[int, int] = (0, 0)  # the stretch, and the first sweep of it that belongs to no place yet
     warnings: list[str] = field(default_factory=list)
+    witnesses: list[Witness] = field(default_factory=list)  # one per stretch
+    first_attempt: State | None = None  # while the recording is tracked again another way
+    reconsidered: bool = False
     undecodable: int = 0
     untimed: int = 0
     pieces: list[Assembly] | None = None  # once the final adjustment has begun
@@ -40,5 +46,5 @@ class State:
 
 CLASSES = (
     *(State, Rig, RigCamera, Camera, Odometry, Frame, Tracker, Stretch, Trajectory, Table, VisualMap, View),
-    *(LocalMap, Member, Sweep, VoxelMap, Atlas, Entry, Link, PoseGraph, Edge, Assembly),
+    *(LocalMap, Member, Sweep, VoxelMap, Atlas, Entry, Link, PoseGraph, Edge, Assembly, Witness),
 )

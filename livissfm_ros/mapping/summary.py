@@ -8,19 +8,21 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.assembly import Assembly
-from livissfm_ros.mapping.map_result import IMAGE, OBSERVATION, SCAN, Loop, MapResult, Piece
+from livissfm_ros.mapping.map_result import IMAGE, OBSERVATION, SCAN, Doubt, Loop, MapResult, Piece
 from livissfm_ros.mapping.state import State
 from livissfm_ros.mapping.storage.intake import Intake
 from livissfm_ros.mapping.tracking.stretch import unknown_sweeps
+from livissfm_ros.mapping.verdict.doubts import doubts_in_joining, doubts_in_losses, doubts_in_tracking
 from livissfm_ros.sensors.rig import Rig
 
 _LEAST_INLIERS = 10
-_STRAIN_M, _STRAIN = 0.1, 0.03
+# Shares of a camera's images: the least with a say, the most without one that go unremarked, and the usual.
+_LEAST_SAY, _NOTABLE_SILENCE, _MOST_IMAGES = 0.3, 0.1, 0.7
 _LONGEST_BRIDGE_NS = 250_000_000
 
 
 def summarise(state: State, assemblies: Sequence[Assembly], intake: Intake, initial_rig: Rig, final: bool) -> MapResult:
-    pieces = [_piece(assembly, intake) for assembly in assemblies]
+    pieces = [_piece(assembly, intake, _discredited(assemblies)) for assembly in assemblies]
     if final:
         pieces = [_from_first_scan(piece) for piece in pieces]
     result = MapResult(pieces, state.rig, initial_rig, len(intake.all_scans), sum(map(len, intake.images)))
@@ -32,13 +34,14 @@ def summarise(state: State, assemblies: Sequence[Assembly], intake: Intake, init
         result.loops.append(Loop(ends[0], ends[1], edge.source))
     if assemblies:
         result.noise_m, result.min_range_m = assemblies[0].noise_m, float(np.median(assemblies[0].sweeps["near_m"]))
-        result.warnings = [*state.warnings, *_pose_warnings(result, intake.scans[0])]
-        result.warnings += _strain_warnings(state, intake.scans[0])
+        result.doubts = _doubts(state, assemblies, result, intake, final)
+        result.warnings = [*(doubt.reason for doubt in result.doubts), *state.warnings]
+        result.warnings += _camera_warnings(result, state, assemblies, intake) if final else []
         result.warnings += _input_warnings(result, state, intake) if final else []
     return result
 
 
-def _piece(assembly: Assembly, intake: Intake) -> Piece:
+def _piece(assembly: Assembly, intake: Intake, discredited: list[int]) -> Piece:
     sweeps, seen = assembly.sweeps, assembly.observations
     stamps, firsts = np.unique(sweeps["stamp_ns"], return_index=True)
     scans = np.zeros(len(stamps), SCAN)
@@ -55,7 +58,7 @@ def _piece(assembly: Assembly, intake: Intake) -> Piece:
     keys = np.zeros(len(assembly.images), IMAGE)
     keys["camera"], keys["stamp_ns"] = assembly.images["camera"], assembly.images["stamp_ns"]
     keys["inliers"] = np.bincount(seen["image"], minlength=len(keys))
-    registered = keys["inliers"] >= _LEAST_INLIERS
+    registered = (keys["inliers"] >= _LEAST_INLIERS) & ~np.isin(keys["camera"], discredited)
     images = np.concatenate(
         [keys[registered], *(_between(keys[registered], intake, k) for k in range(len(intake.images)))]
     )
@@ -96,43 +99,57 @@ def _spans(stamps_ns: Array, start_ns: int) -> str:
     return ", ".join(f"{run[0]:.1f} to {run[-1]:.1f} s" for run in runs[:6]) + (" and more" if len(runs) > 6 else "")
 
 
-def _pose_warnings(result: MapResult, start_ns: int) -> list[str]:
-    warnings, scans = [], np.concatenate([piece.scans for piece in result.pieces])
-    if len(unknown := np.sort(scans["stamp_ns"][scans["unknown"]])):
-        warnings.append(
-            f"The pose is unknown along some direction for {len(unknown)} scans ({_spans(unknown, start_ns)}): the "
-            "geometry is degenerate, as in a smooth tunnel or an open field, and no camera held it. The map is "
-            "unreliable there and may be stretched or shortened. Use cameras, or keep some structure in view."
+def _doubts(
+    state: State, assemblies: Sequence[Assembly], result: MapResult, intake: Intake, final: bool
+) -> list[Doubt]:
+    zero_ns = intake.scans[0]
+    doubts = list(doubts_in_joining(result.pieces, state.atlas, zero_ns))
+    objections = [span for witness in state.witnesses for span in witness.objections()]
+    for assembly in assemblies:
+        own = [span for span in objections if span[0] in assembly.sweeps["stamp_ns"]]
+        doubts += doubts_in_tracking(
+            assembly.sweeps, own if assembly.objections is None else assembly.objections, zero_ns
         )
-    for piece in result.pieces[1:]:
-        warnings.append(
-            f"{len(piece.scans)} scans ({_spans(piece.scans['stamp_ns'], start_ns)}) could not be joined to the map "
-            "after a gap or lost tracking, and are written apart. Pass again through a place that is already mapped."
-        )
+    doubts += doubts_in_losses(_lost(result, intake), result.scans, zero_ns) if final else []
+    return sorted(doubts, key=lambda doubt: doubt.start_ns)
+
+
+def _lost(result: MapResult, intake: Intake) -> Array:
+    return np.setdiff1d(
+        np.array(intake.all_scans), np.concatenate([piece.scans["stamp_ns"] for piece in result.pieces])
+    )
+
+
+def _discredited(assemblies: Sequence[Assembly]) -> list[int]:
+    """The cameras that hardly ever had a say. The few images that had one agreed by chance."""
+    images = np.concatenate([assembly.images for assembly in assemblies]) if assemblies else np.zeros(0, IMAGE)
+    return [k for k in np.unique(images["camera"]).tolist() if images["say"][images["camera"] == k].mean() < _LEAST_SAY]
+
+
+def _camera_warnings(result: MapResult, state: State, assemblies: Sequence[Assembly], intake: Intake) -> list[str]:
+    warnings, tracked = [], np.concatenate([assembly.images for assembly in assemblies])
+    registered = np.concatenate([piece.images["camera"] for piece in result.pieces])
+    for number in state.cameras_in_use or ():
+        name, own = state.rig.cameras[number].name, tracked[tracked["camera"] == number]
+        count, offered = np.count_nonzero(registered == number), len(intake.images[number])
+        if len(silenced := np.sort(own["lidar_stamp_ns"][~own["say"]])) > _NOTABLE_SILENCE * len(own):
+            outcome = "Those images colour nothing" if count else "The camera was not used, and colours nothing"
+            warnings.append(
+                f"Camera '{name}' disagrees with the LiDAR ({_spans(silenced, intake.scans[0])}). {outcome}. Unless "
+                "it saw mostly traffic, it was knocked, its clock drifts or its calibration is wrong: check it with "
+                "`livissfm inspect --overlay DIR`."
+            )
+        elif count < _MOST_IMAGES * offered or not count:
+            warnings.append(
+                f"Only {count} of {offered} images of camera '{name}' were registered. They may be dark, blank, "
+                "blurred or frozen; if not, check its calibration with `livissfm inspect`."
+            )
     return warnings
-
-
-def _strain_warnings(state: State, start_ns: int) -> list[str]:
-    """Loops spread an error evenly, which mends drift but only hides a slip."""
-    graph, origin_ns = state.atlas.graph, state.odometry.stretches[0].trajectory.origin_ns
-    stamps = [
-        origin_ns + round(state.atlas.entries[edge.later].time * 1e9)
-        for edge in graph.edges
-        if edge.source == "odometry"
-        and graph.disagreement(edge)[0] > _STRAIN_M + _STRAIN * np.linalg.norm(edge.earlier_from_later[:3, 3])
-    ]
-    if not stamps:
-        return []
-    return [
-        f"Closing a loop moved the path by more than drift explains ({_spans(np.array(stamps), start_ns)}), so "
-        "tracking slipped somewhere on that loop. Look for doubled walls; record again more slowly, or with cameras."
-    ]
 
 
 def _input_warnings(result: MapResult, state: State, intake: Intake) -> list[str]:
     warnings = []
-    registered = np.concatenate([piece.scans["stamp_ns"] for piece in result.pieces])
-    if len(lost := np.setdiff1d(np.array(intake.all_scans), registered)):
+    if len(lost := _lost(result, intake)):
         warnings.append(
             f"{len(lost)} scans ({_spans(lost, intake.scans[0])}) could not be registered and are left out. "
             "Check whether the LiDAR was covered or moved very fast."
@@ -146,12 +163,4 @@ def _input_warnings(result: MapResult, state: State, intake: Intake) -> list[str
         warnings.append(f"{state.undecodable} images could not be decoded, or changed size, and were skipped.")
     if intake.out_of_order:
         warnings.append(f"{intake.out_of_order} frames had repeated or backward stamps and were skipped.")
-    cameras = np.concatenate([piece.images["camera"] for piece in result.pieces])
-    for number in state.cameras_in_use or ():
-        if (count := np.count_nonzero(cameras == number)) < 0.7 * len(intake.images[number]) or not count:
-            warnings.append(
-                f"Only {count} of {len(intake.images[number])} images of camera '{state.rig.cameras[number].name}' "
-                "were registered. They may be dark, blank or blurred; if not, check its calibration with "
-                "`livissfm inspect`."
-            )
     return warnings

@@ -15,6 +15,7 @@ class RigCamera:
     topic: str = ""
     frame: str = ""
     mask: Array | None = None  # bool, True where pixels are usable; of any size, stretched over the image
+    rectified_lens: Camera | None = None  # what the lens would be if the driver had rectified the images after all
 
 
 @dataclass(frozen=True, eq=False)

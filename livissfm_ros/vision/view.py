@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.sensors.rig import RigCamera
 
@@ -23,20 +24,17 @@ class View:
     depths: Array  # from the LiDAR's map, or NaN
     landmarks: Array  # rows in the visual map, or -1
     image: int = -1  # row in the visual map
+    matched_image: int = -1  # the earlier image for which `matches` holds pairs of its features and ours
+    matches: Array = field(default_factory=lambda: np.zeros((0, 2), int))
 
     @staticmethod
     def of(number: int, camera: RigCamera, stamp_ns: int, features: Array) -> View:
         """Leaves out features that are masked, or that the lens model does not cover."""
         lens, pixels = camera.lens, features["pixel"]
         bearings = lens.bearings(pixels)
-        usable = np.isfinite(bearings[:, 0])
-        if camera.mask is not None:
-            size = np.array(camera.mask.shape[::-1])
-            columns, rows = np.clip((pixels + 0.5) * size / (lens.width, lens.height), 0, size - 1).astype(int).T
-            usable &= camera.mask[rows, columns]
+        usable = np.isfinite(bearings[:, 0]) & unmasked(camera, pixels)
         features, count = features[usable], np.count_nonzero(usable)
-        centre = lens.project(np.array([[0, 0, 1], [0.01, 0, 1]]))
-        sigmas_rad = features["sigma"] * 0.01 / abs(centre[1, 0] - centre[0, 0])
+        sigmas_rad = features["sigma"] * pixel_rad(lens)
         lidar_stamp_ns = stamp_ns + round(camera.clock_offset_s * 1e9)
         unknown = np.full(count, np.nan), np.full(count, -1)
         return View(
@@ -50,3 +48,17 @@ class View:
     def pose(self, trajectory: Trajectory) -> Array:
         """`map_from_camera`."""
         return trajectory.at_stamps(self.lidar_stamp_ns) @ self.lidar_from_camera
+
+
+def pixel_rad(lens: Camera) -> float:
+    """At the image's centre."""
+    centre = lens.project(np.array([[0, 0, 1], [0.01, 0, 1]]))
+    return float(0.01 / abs(centre[1, 0] - centre[0, 0]))
+
+
+def unmasked(camera: RigCamera, pixels: Array) -> Array:
+    if camera.mask is None:
+        return np.ones(len(pixels), bool)
+    size = np.array(camera.mask.shape[::-1])
+    columns, rows = np.clip((pixels + 0.5) * size / (camera.lens.width, camera.lens.height), 0, size - 1).astype(int).T
+    return camera.mask[rows, columns]

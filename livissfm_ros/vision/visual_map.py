@@ -7,55 +7,95 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.table import Table
 from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.vision.agreement import agrees, bearings_of, of_the_scene, rides
 from livissfm_ros.vision.matching import match
 from livissfm_ros.vision.rig_pose import LEAST_INLIERS, RigPose, find_rig_pose
 from livissfm_ros.vision.two_view import triangulate
 from livissfm_ros.vision.view import View
 
-# `observed` is how many observations there were before the image came.
-IMAGE = np.dtype([("camera", "i4"), ("stamp_ns", "i8"), ("lidar_stamp_ns", "i8"), ("observed", "i8")])
+# `observed` is how many observations there were before the image came. Without a `say`, it has none of its own.
+IMAGE = np.dtype([("camera", "i4"), ("stamp_ns", "i8"), ("lidar_stamp_ns", "i8"), ("observed", "i8"), ("say", "?")])
 LANDMARK = np.dtype([("position", "f8", 3), ("descriptor", "u8", 4)])
 OBSERVATION = np.dtype([("image", "i4"), ("landmark", "i4"), ("pixel", "f4", 2), ("sigma", "f4")])
 
 _RECENT_VIEWS = 2  # per camera
 _POSE_ERROR_RAD = 0.004
+_LOCATING_SLACK = 1.5  # the points have errors too
 _NEAREST_M = 0.4
 _LEAST_PARALLAX_SIGMAS = 6.0
+# A camera's credit is the running share of its matches that agree with the path. One image changes it by at most
+# `_CREDIT_RATE`, and does so from `_TELLING_MATCHES` on.
+_FIRST_CREDIT, _LEAST_CREDIT, _CREDIT_RATE, _TELLING_MATCHES = 0.5, 0.2, 0.25, 30
 
 
 class VisualMap:
     def __init__(self) -> None:
         self.images, self.landmarks, self.observations = Table(IMAGE), Table(LANDMARK), Table(OBSERVATION)
         self.recent: list[View] = []
+        self.credits = np.zeros(0)  # per camera
 
-    def locate(self, views: Sequence[View], trajectory: Trajectory) -> RigPose | None:
-        """The LiDAR's pose when these simultaneous images were taken, from the images alone."""
+    def locate(self, views: Sequence[View], expected: Trajectory) -> RigPose | None:
+        """The LiDAR's pose when these simultaneous images were taken, by those of them whose cameras have a say."""
         parts = []
         for view in views:
-            for earlier in [other for other in self.recent if other.camera == view.camera][-1:]:
-                points = self._points(earlier, earlier.pose(trajectory))
-                known = np.flatnonzero(np.isfinite(points[:, 0]))
-                rows, found = match(earlier.descriptors[known], view.descriptors).T
-                rays = view.bearings[found] @ view.lidar_from_camera[:3, :3].T
+            if self._has_say(view.camera):
+                points, _, rows = self._sightings(view, expected)
+                rays = view.bearings[rows] @ view.lidar_from_camera[:3, :3].T
                 origins = np.broadcast_to(view.lidar_from_camera[:3, 3], rays.shape)
-                parts.append((origins, rays, 1.5 * view.sigmas_rad[found], points[known[rows]]))
+                parts.append((origins, rays, _LOCATING_SLACK * view.sigmas_rad[rows], points))
         return find_rig_pose(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
-    def add(self, view: View, trajectory: Trajectory, depths: Callable[[Array, Array], Array]) -> None:
-        """Extend tracks into the image and start new ones. `depths` casts rays into the LiDAR's map."""
+    def add(self, view: View, trajectory: Trajectory, depths: Callable[[Array, Array], Array], known: bool) -> None:
+        """Extend tracks into the image and start new ones. `depths` casts rays into the LiDAR's map.
+
+        If the pose is `known`, the image is first held against it.
+        """
+        if known:
+            self._update_credit(view, trajectory)
+        say = self._has_say(view.camera)
         stamps = {"stamp_ns": view.stamp_ns, "lidar_stamp_ns": view.lidar_stamp_ns}
-        view.image = int(self.images.append(camera=view.camera, observed=len(self.observations), **stamps)[0])
+        view.image = int(self.images.append(camera=view.camera, observed=len(self.observations), say=say, **stamps)[0])
         if len(view.features) < LEAST_INLIERS:
             return
         pose = view.pose(trajectory)
         rays = view.bearings @ pose[:3, :3].T
         view.depths = depths(pose[:3, 3], rays)
-        if self.recent:
+        if say and self.recent:
             self._extend_tracks(view, pose[:3, 3], rays)
-        for earlier in reversed(self.recent):
-            self._start_tracks(earlier, earlier.pose(trajectory), view, pose[:3, 3], rays)
+            for earlier in reversed(self.recent):
+                if self.images["say"][earlier.image]:
+                    self._start_tracks(earlier, earlier.pose(trajectory), view, pose[:3, 3], rays)
         same = [other for other in self.recent if other.camera == view.camera]
         self.recent = [other for other in self.recent if len(same) < _RECENT_VIEWS or other is not same[0]] + [view]
+
+    def _has_say(self, camera: int) -> bool:
+        return camera >= len(self.credits) or bool(self.credits[camera] >= _LEAST_CREDIT)
+
+    def _update_credit(self, view: View, trajectory: Trajectory) -> None:
+        self.credits = np.r_[self.credits, np.full(max(0, view.camera + 1 - len(self.credits)), _FIRST_CREDIT)]
+        points, before, rows = self._sightings(view, trajectory)
+        if len(rows):
+            expected = bearings_of(points, view.pose(trajectory))
+            share = agrees(before, view.bearings[rows], expected, view.sigmas_rad[rows]).mean()
+            rate = _CREDIT_RATE * min(1.0, len(rows) / _TELLING_MATCHES)
+            self.credits[view.camera] += rate * (share - self.credits[view.camera])
+
+    def _sightings(self, view: View, trajectory: Trajectory) -> tuple[Array, Array, Array]:
+        """Points of the camera's previous image that this one shows: where they are, their bearings then, and their
+        features now. What rides with the rig is left out."""
+        earlier = next((other for other in reversed(self.recent) if other.camera == view.camera), None)
+        if earlier is None:
+            return np.zeros((0, 3)), np.zeros((0, 3)), np.zeros(0, int)
+        points = self._points(earlier, earlier.pose(trajectory))
+        if view.matched_image != earlier.image:
+            known = np.flatnonzero(np.isfinite(points[:, 0]))
+            view.matched_image, view.matches = earlier.image, match(earlier.descriptors[known], view.descriptors)
+            view.matches[:, 0] = known[view.matches[:, 0]]
+        old, new = view.matches.T
+        points, before, after, sigmas = points[old], earlier.bearings[old], view.bearings[new], view.sigmas_rad[new]
+        expected = bearings_of(points, view.pose(trajectory))
+        kept = of_the_scene(before, after, sigmas) & ~rides(before, after, expected, sigmas)
+        return points[kept], before[kept], new[kept]
 
     def _points(self, view: View, pose: Array) -> Array:
         points = pose[:3, 3] + view.depths[:, None] * (view.bearings @ pose[:3, :3].T)

@@ -46,8 +46,7 @@ def adjust_piece(
     poses = trajectory.at(piece.sweeps["time"])
     with on_this_thread():
         for number, sweep in enumerate(sweeps):
-            voxels.spin_axis = poses[number, :3, 2]
-            voxels.add(sweep.placed(trajectory), poses[number, :3, 3], number)
+            voxels.add_from(sweep.placed(trajectory), poses[number], sweep.column_rad, number)
             if number % _SWEEPS_PER_REFIT == 0:
                 voxels.refit()
     planes: PlaneProblem | None = None

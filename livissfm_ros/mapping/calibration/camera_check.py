@@ -2,27 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations, pairwise
 
-import cv2
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import angle_of, invert
-from livissfm_ros.lidar.degeneracy import open_axis
-from livissfm_ros.mapping.calibration.hand_eye import WIDEST_OFFSET_S, Motions, Verdict, fit_camera
+from livissfm_ros.mapping.calibration.evidence import Pairing, Surroundings, evenly, pair_images
+from livissfm_ros.mapping.calibration.hand_eye import WIDEST_OFFSET_S
+from livissfm_ros.mapping.calibration.masking import masked_by_images, masked_by_riders
+from livissfm_ros.mapping.calibration.readings import swapped_reading
+from livissfm_ros.mapping.calibration.trial import Finding, clearly_better, try_camera
 from livissfm_ros.mapping.storage.prepared import PreparedFrames
 from livissfm_ros.mapping.tracking.stretch import Stretch
 from livissfm_ros.sensors.rig import RigCamera
-from livissfm_ros.vision.masks import find_mask
-from livissfm_ros.vision.matching import match
-from livissfm_ros.vision.two_view import relate_views
-from livissfm_ros.vision.view import View
 
-_MOVING_M_S, _MOVING_RAD_S = 0.15, 0.1
-_PAIR_S, _MOST_PAIRS, _LEAST_PAIRS, _PAIR_MATCHES = 0.19, 60, 8, 300
-_CHECKED_NS = 12 * 10**9
-_MASK_IMAGES, _MASK_PX = 14, 400
+_MOVING_M_S, _MOVING_RAD_S, _MOVING_SPAN_S = 0.15, 0.1, 0.3
+_PAIR_S, _LONGEST_PAIR_S, _MOST_PAIRS, _CROSS_PAIRS = 0.19, 1.1, 60, 8
+_CHECKED_S = 12.0
 _NOTABLE_OFFSET_S = 0.02
 
 
@@ -37,87 +34,95 @@ class CameraCheck:
 def moving_times(stretch: Stretch) -> Array:
     """The times of the sweeps at which the rig moved, or may have."""
     times = stretch.sweeps["time"]
-    moves = invert(stretch.trajectory.at(times - 0.3)) @ stretch.trajectory.at(times)
-    moving = (np.linalg.norm(moves[:, :3, 3], axis=1) > 0.3 * _MOVING_M_S) | (angle_of(moves) > 0.3 * _MOVING_RAD_S)
-    return times[moving | stretch.sweeps["degenerate"]]
+    moves = invert(stretch.trajectory.at(times - _MOVING_SPAN_S)) @ stretch.trajectory.at(times)
+    moving = np.linalg.norm(moves[:, :3, 3], axis=1) > _MOVING_SPAN_S * _MOVING_M_S
+    return times[moving | (angle_of(moves) > _MOVING_SPAN_S * _MOVING_RAD_S) | stretch.sweeps["degenerate"]]
 
 
-def check_camera(
-    number: int, camera: RigCamera, stamps_ns: Sequence[int], stretch: Stretch, frames: PreparedFrames, calibrate: bool
-) -> CameraCheck:
-    trajectory, moving = stretch.trajectory, moving_times(stretch)
-    stamps = np.array(stamps_ns, np.int64)
-    times = trajectory.seconds(stamps) + camera.clock_offset_s
-    covered = times <= trajectory.times[-1]
-    in_motion = covered & (np.searchsorted(moving, times + 0.3) > np.searchsorted(moving, times - 0.3))
-    chosen = np.flatnonzero(in_motion if in_motion.any() else covered)
-    if not len(chosen):
-        return CameraCheck(camera, False, True, [])
-    chosen = chosen[np.unique(np.linspace(0, len(chosen) - 1, _MASK_IMAGES).astype(int))]
-    poses = trajectory.at(times[chosen])
-    greys = [image.grey for stamp in stamps[chosen] if (image := frames.decoded(number, stamp, _MASK_PX))]
-    mask = find_mask(greys, float(angle_of(invert(poses)[:, None] @ poses).max()))
-    camera = replace(camera, mask=mask if camera.mask is None else _both(camera.mask, mask))
-
-    inside = (times > trajectory.times[0] + WIDEST_OFFSET_S / 2) & (times < trajectory.times[-1] - WIDEST_OFFSET_S)
-    motions = _motions(number, camera, stamps[in_motion & inside], stretch, frames)
-    if motions is None:
-        return CameraCheck(camera, False, True, [])
-    verdict = fit_camera(camera, motions, trajectory)
-    usable = verdict.usable and (calibrate or not verdict.mistake)
-    warnings = _warnings(camera, verdict, usable, calibrate)
-    return CameraCheck(verdict.camera if calibrate and usable else camera, verdict.timed, usable, warnings)
-
-
-def _both(given: Array, found: Array) -> Array:
-    size = max(given.shape, found.shape)[::-1]
-    masks = [cv2.resize(mask.astype(np.uint8), size, interpolation=cv2.INTER_NEAREST) for mask in (given, found)]
-    return np.logical_and(masks[0], masks[1])
-
-
-def _motions(number: int, camera: RigCamera, stamps: Array, stretch: Stretch, frames: PreparedFrames) -> Motions | None:
-    trajectory, sweeps = stretch.trajectory, stretch.sweeps
-    pairs: list[tuple[Array, Array, float, Array]] = []
-    earlier = None
+def check_cameras(
+    given: Sequence[RigCamera], stamps_ns: Sequence[list[int]], stretch: Stretch, frames: PreparedFrames, mend: bool
+) -> list[CameraCheck]:
+    moving, cameras, pairings = moving_times(stretch), {}, {}
     # The latest motion is what an earlier, undecided check has not seen.
-    for stamp in stamps[stamps > stamps.max(initial=0) - _CHECKED_NS].tolist():
-        if len(pairs) == _MOST_PAIRS or (earlier and (stamp - earlier.stamp_ns) * 1e-9 < _PAIR_S):
-            continue
-        if (features := frames.features(number, stamp)) is None:
-            continue
-        first, earlier = earlier, View.of(number, camera, stamp, features)
-        if first is None or (stamp - first.stamp_ns) * 1e-9 > 1.1:
-            continue
-        old, new = match(first.descriptors, earlier.descriptors)[:_PAIR_MATCHES].T
-        sigma_rad = float(np.median(first.sigmas_rad)) if len(old) else 0.0
-        if pair := relate_views(first.bearings[old], earlier.bearings[new], sigma_rad):
-            times = trajectory.seconds(np.array([first.stamp_ns, stamp]))
-            sweep = sweeps.rows[min(np.searchsorted(sweeps["time"], times[1]), len(sweeps) - 1)]
-            travelled_m = np.linalg.norm(np.diff(trajectory.at(times)[:, :3, 3], axis=0))
-            weight = 0.0 if sweep["degenerate"] else min(1.0, travelled_m / (0.1 * sweep["range_m"]))
-            pairs.append((times, pair.first_from_second, weight, open_axis(sweep["projector"], sweep["range_m"])))
-    return Motions(*map(np.array, zip(*pairs, strict=True))) if len(pairs) >= _LEAST_PAIRS else None
+    since_s = moving.max(initial=-np.inf) - _CHECKED_S
+    for number, camera in enumerate(given):
+        stamps = np.array(stamps_ns[number], np.int64)
+        times = stretch.trajectory.seconds(stamps) + camera.clock_offset_s
+        first_s, last_s = stretch.trajectory.times[[0, -1]]
+        covered = times <= last_s
+        in_motion = covered & (
+            moving.searchsorted(times + _MOVING_SPAN_S) > moving.searchsorted(times - _MOVING_SPAN_S)
+        )
+        shown = in_motion if in_motion.any() else covered
+        if shown.any():
+            camera = masked_by_images(number, camera, stamps[shown], stretch.trajectory.at(times[shown]), frames)
+        inside = (times > max(first_s + WIDEST_OFFSET_S / 2, since_s)) & (times < last_s - WIDEST_OFFSET_S)
+        cameras[number], pairings[number] = camera, _pairings(number, camera, stamps[in_motion & inside], frames)
+
+    surroundings = Surroundings(stretch, since_s, frames)
+    findings = {k: try_camera(k, cameras[k], pairings[k], stretch, surroundings) for k in cameras}
+    for one, other in combinations(cameras, 2):
+        if _are_swapped((one, other), findings, pairings, surroundings, frames):
+            for own, others in ((one, other), (other, one)):
+                reading = swapped_reading(cameras[own], cameras[others])
+                found = try_camera(own, reading.camera, pairings[own], stretch, surroundings)
+                findings[own] = found if found.reading.finding else replace(found, reading=reading)
+    checks = [_check(cameras[number], findings[number], mend) for number in cameras]
+    return [
+        replace(check, camera=masked_by_riders(check.camera, surroundings.sure_of(pairings[number]), surroundings))
+        for number, check in enumerate(checks)
+    ]
 
 
-def _warnings(given: RigCamera, verdict: Verdict, usable: bool, calibrate: bool) -> list[str]:
-    warnings, fitting = [], verdict.camera
-    if verdict.mistake:
-        pose = fitting.lidar_from_camera
-        position, quaternion = (
-            v.round(4).tolist() for v in (pose[:3, 3], Rotation.from_matrix(pose[:3, :3]).as_quat())
+def _pairings(number: int, camera: RigCamera, stamps_ns: Array, frames: PreparedFrames) -> list[Pairing]:
+    spaced: list[int] = []
+    for stamp_ns in stamps_ns.tolist():
+        if not spaced or (stamp_ns - spaced[-1]) * 1e-9 >= _PAIR_S:
+            spaced.append(stamp_ns)
+    ends = [pair for pair in pairwise(spaced) if (pair[1] - pair[0]) * 1e-9 <= _LONGEST_PAIR_S][:_MOST_PAIRS]
+    return list(filter(None, (pair_images((number, number), pair, {number: camera}, frames) for pair in ends)))
+
+
+def _are_swapped(
+    numbers: tuple[int, int],
+    findings: dict[int, Finding],
+    pairings: dict[int, list[Pairing]],
+    surroundings: Surroundings,
+    frames: PreparedFrames,
+) -> bool:
+    """A stereo pair moves alike either way round, so it takes matches from one to the other to tell."""
+    one, other = numbers
+    rig = {number: findings[number].camera for number in numbers}
+    as_given = {number: findings[number].given for number in numbers}
+    own, others = (surroundings.sure_of(pairings[number]) for number in numbers)
+    if len({(camera.lens.width, camera.lens.height) for camera in rig.values()}) > 1 or not (own and others):
+        return False
+    theirs = np.array([pairing.stamps_ns[0] for pairing in pairings[other]])
+    ours = [own[row].stamps_ns[0] for row in evenly(len(own), _CROSS_PAIRS)]
+    ends = [(stamp_ns, int(theirs[np.argmin(np.abs(theirs - stamp_ns))])) for stamp_ns in ours]
+    across = list(filter(None, (pair_images(numbers, pair, rig, frames) for pair in ends)))
+    swapped = {a: swapped_reading(rig[a], as_given[b]).camera for a, b in ((one, other), (other, one))}
+    if any(findings[number].reading.finding for number in numbers):
+        # Two sides of a rig that look opposite ways are each explained by some other mistake, but less well.
+        scores = (surroundings.score([*own, *others, *across], each) for each in (swapped, rig))
+        return next(scores).agreeing > next(scores).agreeing and all(
+            clearly_better(surroundings.score(each, swapped), surroundings.score(each, as_given))
+            for each in (own, others)
         )
-        outcome = "That was used instead" if usable else "The camera was not used"
+    return clearly_better(surroundings.score(across, swapped), surroundings.score(across, rig))
+
+
+def _check(given: RigCamera, finding: Finding, mend: bool) -> CameraCheck:
+    reading, warnings = finding.reading, []
+    usable = not reading.finding or (reading.exact and mend)
+    if reading.finding:
+        outcome = "That was used instead" if usable else "The camera was not used, and colours nothing"
+        warnings.append(f"{reading.finding} {outcome}; {reading.remedy}.")
+    change_s = finding.camera.clock_offset_s - given.clock_offset_s
+    if usable and abs(change_s) > _NOTABLE_OFFSET_S:
+        remedy = "This was corrected; calibration.yaml has the offset" if mend else "Turn on mapping.self_calibration"
+        side = "behind" if change_s > 0 else "ahead of"
         warnings.append(
-            f"The extrinsic of camera '{given.name}' disagrees with the LiDAR: {verdict.mistake}. What would fit is "
-            f"lidar_from_camera with translation {position} and quaternion (x y z w) {quaternion}. {outcome}; "
-            "correct the transform in the bag or in the --calib file."
+            f"The clock of camera '{given.name}' is {abs(change_s) * 1e3:.0f} ms {side} the LiDAR's. {remedy}."
         )
-    if abs(change := fitting.clock_offset_s - given.clock_offset_s) > _NOTABLE_OFFSET_S:
-        remedy = (
-            "This was corrected; calibration.yaml has the offset" if calibrate else "Turn on mapping.self_calibration"
-        )
-        side = "behind" if change > 0 else "ahead of"
-        warnings.append(
-            f"The clock of camera '{given.name}' is {abs(change) * 1e3:.0f} ms {side} the LiDAR's. {remedy}."
-        )
-    return warnings
+    return CameraCheck(finding.camera if mend and usable else given, finding.decided, usable, warnings)

@@ -10,6 +10,7 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import angle_of, apply_step, invert, make_pose, rotation_vector
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.adjustment.calibration import reveals_calibration
+from livissfm_ros.mapping.calibration.readings import FAR_OFF, wrong_extrinsics
 from livissfm_ros.sensors.rig import RigCamera
 
 WIDEST_OFFSET_S = 0.6
@@ -19,8 +20,7 @@ _LEAST_TURN_ERROR_RAD, _DIRECTION_ERROR_RAD = 3e-4, 0.02
 _LEAST_GAIN, _LEAST_GAIN_SWAYING = 0.3, 0.04
 _OFFSET_SIGMA_S, _TURN_SIGMA_RAD = 0.3, 0.1
 _WORST_FIT_RAD = 0.015
-_GROSS_RAD, _FAR_OFF = np.radians(15), "its rotation is far off"
-_BODY_FROM_OPTICAL = make_pose(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]]), np.zeros(3))
+_GROSS_RAD = np.radians(15)
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,6 @@ class Motions:
 class Verdict:
     camera: RigCamera  # as it fits the motion
     mistake: str = ""  # what is wrong with the given extrinsic, if it is grossly so
-    usable: bool = True
     timed: bool = False  # the motion was uneven enough to tell the clock offset
 
 
@@ -53,7 +52,7 @@ def fit_camera(camera: RigCamera, motions: Motions, trajectory: Trajectory) -> V
     camera = fit.better(fit.refine(camera), camera, least_gain)
     camera = fit.better(fit.refine(clocked), camera, _LEAST_GAIN)
     others = min(fit.cost(replace(camera, clock_offset_s=camera.clock_offset_s + shift)) for shift in (-0.2, 0.2))
-    return Verdict(camera, mistake, mistake != _FAR_OFF, others > 1.3 * fit.cost(camera))
+    return Verdict(camera, mistake, others > 1.3 * fit.cost(camera))
 
 
 class _Fit:
@@ -78,19 +77,17 @@ class _Fit:
         given, moves = self._camera.lidar_from_camera, _moves(self._trajectory, self._motions, self.offset_s)
         readings = {
             "": given,
-            "it is given the wrong way round": invert(given),
-            "it is given for a body frame (x forward), not the optical frame (z forward)": given @ _BODY_FROM_OPTICAL,
-            "it is given the wrong way round, and for a body frame": invert(given) @ _BODY_FROM_OPTICAL,
-            _FAR_OFF: make_pose(_free_orientation(self._motions, moves, self._sigma_rad), given[:3, 3]),
+            **wrong_extrinsics(given),
+            FAR_OFF: make_pose(_free_orientation(self._motions, moves, self._sigma_rad), given[:3, 3]),
         }
         fitted, costs = {}, {}
         for mistake, pose in readings.items():
             start = replace(self._camera, clock_offset_s=self.offset_s, lidar_from_camera=pose)
             refined = self.refine(start)
-            near = mistake == _FAR_OFF or angle_of(invert(pose) @ refined.lidar_from_camera) < _GROSS_RAD
+            near = mistake == FAR_OFF or angle_of(invert(pose) @ refined.lidar_from_camera) < _GROSS_RAD
             fitted[mistake] = refined if near else start
             # On a straight drive a free rotation always fits a little better, so the simpler readings get a start.
-            costs[mistake] = self.cost(fitted[mistake]) * {"": 0.4, _FAR_OFF: 1.5}.get(mistake, 1.0)
+            costs[mistake] = self.cost(fitted[mistake]) * {"": 0.4, FAR_OFF: 1.5}.get(mistake, 1.0)
         mistake = min(costs, key=costs.__getitem__)
         return mistake, readings[mistake], fitted[mistake]
 

@@ -9,7 +9,7 @@ from livissfm_ros.geometry.poses import apply_step, invert, skew, step_between
 from livissfm_ros.mapping.loops.place import WORDS, Place
 from livissfm_ros.mapping.loops.plan_view import PIXELS, plan_image, signature
 from livissfm_ros.mapping.loops.pose_graph import Edge, PoseGraph
-from livissfm_ros.mapping.tracking.stretch import Stretch
+from livissfm_ros.mapping.tracking.stretch import Stretch, rides
 
 _PLAN_WIDTH = 6.0  # in scene distances
 _DRIFT, _BREAK_SLACK_M = 0.03, 0.5
@@ -26,6 +26,7 @@ class Entry:
     odom_from_place: Array
     signature: Array
     words: Array
+    rides: int  # in a lift, since its stretch began
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,15 @@ class Atlas:
         self.pixel_m = self.pixel_m or _PLAN_WIDTH * place.range_m / PIXELS
         time = float(stretch.sweeps["time"][sweep])
         plan = signature(plan_image(place.levelled(), self.pixel_m))
-        entry = Entry(number, sweep, time, stretch.trajectory.at(time), plan, place.words())
+        entry = Entry(
+            number,
+            sweep,
+            time,
+            stretch.trajectory.at(time),
+            plan,
+            place.words(),
+            len(rides(stretch.sweeps.rows[: sweep + 1])),
+        )
         self.word_counts[entry.words] += 1
         follows = bool(self.entries) and self.entries[-1].stretch == number
         odometry = self._odometry(stretch, entry) if follows else None

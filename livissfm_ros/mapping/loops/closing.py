@@ -121,6 +121,11 @@ def _reach(atlas: Atlas, place: Place) -> tuple[Array, Array, Array]:
     possible = distances <= place.range_m + slack
     for other in range(max(0, number - _NEIGHBOURS), number + 1):
         possible[other] &= atlas.entries[other].stretch != atlas.entries[-1].stretch
+    if (newest := atlas.entries[-1]).rides:
+        # Floors look alike, and odometry has them all at one height.
+        possible &= np.array(
+            [(entry.stretch, entry.rides) == (newest.stretch, newest.rides) for entry in atlas.entries]
+        )
     return slack, distances, np.flatnonzero(possible)
 
 

@@ -18,9 +18,9 @@ def add_places(state: State, frames: PreparedFrames, folder: Path) -> bool:
     odometry, moved = state.odometry, False
     while state.placed[0] < len(odometry.stretches):
         number, first = state.placed
-        stretch, tracker = odometry.stretches[number], odometry.tracker
-        growing = tracker is not None and tracker.stretch is stretch
-        settled = len(stretch.sweeps) - (len(tracker.local.window) if tracker and growing else 0)
+        stretch = odometry.stretches[number]
+        settled = odometry.settled(stretch)
+        growing = settled < len(stretch.sweeps)
         rows = stretch.sweeps.rows[first:settled]
         positions = stretch.trajectory.at(rows["time"])[:, :3, 3]
         far = np.flatnonzero(np.linalg.norm(positions - positions[:1], axis=1) > _LENGTH * rows["range_m"])

@@ -12,7 +12,7 @@ from livissfm_ros.errors import InputError
 from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.trajectory import Trajectory
-from livissfm_ros.mapping.map_result import Loop, MapResult, Piece
+from livissfm_ros.mapping.map_result import Doubt, Loop, MapResult, Piece
 from livissfm_ros.sensors.rig import Rig, RigCamera
 
 FORMAT_VERSION = 1
@@ -24,11 +24,13 @@ _TABLES = ("scans", "images", "landmarks", "observations")
 def save_result(result: MapResult, path: Path) -> None:
     facts = {name: getattr(result, name) for name in _PLAIN}
     facts |= {"format_version": FORMAT_VERSION, "loops": [asdict(loop) for loop in result.loops]}
+    facts["doubts"] = [asdict(doubt) for doubt in result.doubts]
     facts["origins_ns"] = [piece.trajectory.origin_ns for piece in result.pieces]
     arrays: dict[str, Any] = {}
     for name in _RIGS:
         facts[name] = asdict(getattr(result, name))
         for number, camera in enumerate(facts[name]["cameras"]):
+            del camera["rectified_lens"]
             if (mask := camera.pop("mask")) is not None:
                 arrays[f"{name}.{number}.mask"] = mask
     for number, piece in enumerate(result.pieces):
@@ -49,7 +51,9 @@ def load_result(path: Path) -> MapResult:
             pieces = [_piece(arrays, number, origin_ns) for number, origin_ns in enumerate(facts["origins_ns"])]
             rig, initial_rig = (_rig(arrays, name, facts[name]) for name in _RIGS)
             loops = [Loop(**loop) for loop in facts["loops"]]
-            return MapResult(pieces, rig, initial_rig, loops=loops, **{name: facts[name] for name in _PLAIN})
+            doubts = [Doubt(**doubt) for doubt in facts.get("doubts", ())]
+            plain = {name: facts[name] for name in _PLAIN}
+            return MapResult(pieces, rig, initial_rig, loops=loops, doubts=doubts, **plain)
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} cannot be read ({error}). Run the mapping again to make it anew.") from error
 

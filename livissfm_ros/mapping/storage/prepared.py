@@ -11,11 +11,12 @@ from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.lidar.sweep import Sweep, make_sweeps, merged
 from livissfm_ros.mapping.storage.frame_store import FrameStore
+from livissfm_ros.sensors.frames import Scan
 from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
 from livissfm_ros.vision.features import FEATURE, Decoded, decode_grey, find_features
 
-_HEADER = 5  # numbers before a sweep's own in a file: its length, its two ranges and its span
+_HEADER = 6  # numbers before a sweep's own in a file: its length, two ranges, span and gap between columns
 
 
 class PreparedFrames:
@@ -37,14 +38,18 @@ class PreparedFrames:
     def expect_image(self, camera: int, stamp_ns: int) -> None:
         self._start(self._folder / f"{stamp_ns}.{camera}.features", partial(self._make_features, camera, stamp_ns))
 
+    def scan(self, stamp_ns: int) -> Scan:
+        """Whole, with the others of its batch."""
+        return merged([self._store.scan(stamp) for stamp in self._batch(stamp_ns)])
+
     def sweeps(self, stamp_ns: int) -> list[Sweep]:
         content = self._get(self._folder / f"{stamp_ns}.sweeps", partial(self._make_sweeps, stamp_ns))
         numbers = np.frombuffer(content, np.float32).copy()
         sweeps: list[Sweep] = []
         while len(numbers):
-            count, range_m, near_m, first, last = numbers[:_HEADER].tolist()
+            count, range_m, near_m, first, last, column_rad = numbers[:_HEADER].tolist()
             points, weights, offsets_s, numbers = np.split(numbers[_HEADER:], int(count) * np.array([3, 4, 5]))
-            rest = offsets_s if last > first else None, range_m, near_m, (first, last)
+            rest = offsets_s if last > first else None, range_m, near_m, (first, last), column_rad
             sweeps.append(Sweep(int(stamp_ns), len(sweeps), points.reshape(-1, 3), weights, *rest))
         return sweeps
 
@@ -70,10 +75,8 @@ class PreparedFrames:
     def _make_sweeps(self, stamp_ns: int) -> bytes:
         limits = self._settings.min_range_m, self._settings.max_range_m
         parts = []
-        for sweep in make_sweeps(
-            merged([self._store.scan(stamp) for stamp in self._batch(stamp_ns)]), self.intensity_factor, *limits
-        ):
-            header = np.array([len(sweep.points), sweep.range_m, sweep.near_m, *sweep.span_s])
+        for sweep in make_sweeps(self.scan(stamp_ns), self.intensity_factor, *limits):
+            header = np.array([len(sweep.points), sweep.range_m, sweep.near_m, *sweep.span_s, sweep.column_rad])
             offsets_s = np.zeros(len(sweep.points)) if sweep.offsets_s is None else sweep.offsets_s
             parts += [part.astype(np.float32).tobytes() for part in (header, sweep.points, sweep.weights, offsets_s)]
         return b"".join(parts)

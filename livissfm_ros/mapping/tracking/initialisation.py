@@ -11,16 +11,18 @@ from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.mapping.tracking.prediction import rough_turns
-from livissfm_ros.mapping.tracking.registration import Registrar
+from livissfm_ros.mapping.tracking.registration import FLAT_OPEN, Registrar
 from livissfm_ros.mapping.tracking.search import Search
+from livissfm_ros.vision.agreement import of_the_scene
 from livissfm_ros.vision.matching import match
 from livissfm_ros.vision.two_view import relate_views, triangulate
 from livissfm_ros.vision.view import View
 
+_CLEARLY = 0.05  # in merit
 _FASTEST_M_S, _FASTEST_RAD_S = 40.0, 3.0
 
 
-def initial_velocity(first: Sweep, second: Sweep, views: Sequence[View], noise_m: float) -> Array:
+def initial_velocity(first: Sweep, second: Sweep, views: Sequence[View], noise_m: float, wary: bool) -> Array:
     """The step per second, in the first sweep's frame. `views` are the first images, in time order."""
     elapsed = (second.stamp_ns - first.stamp_ns) * 1e-9 + float(np.mean(second.span_s) - np.mean(first.span_s))
     elapsed = max(elapsed, 1e-3)
@@ -37,14 +39,18 @@ def initial_velocity(first: Sweep, second: Sweep, views: Sequence[View], noise_m
     velocity = np.zeros(6)
     for again in range(1 + (first.offsets_s is not None and elapsed < 2 * np.ptp(first.span_s))):
         voxels = VoxelMap(noise_m)
-        voxels.add(_straightened(first, velocity).points, np.zeros(3))
-        seen, registrar = _visual_velocity(views, voxels), Registrar(_straightened(second, velocity), voxels)
+        voxels.be_wary(wary)
+        voxels.add_from(_straightened(first, velocity).points, np.eye(4), first.column_rad)
+        seen, registrar = (
+            _visual_velocity(views, voxels),
+            Registrar(_straightened(second, velocity), voxels, sparing=False),
+        )
         expected = moved((velocity if seen is None else seen) * elapsed)
-        best = replace(registrar, usually_open=3).register(expected, blur_m)
+        best = replace(registrar, usually_open=FLAT_OPEN).register(expected, blur_m)
         if not best.degeneracy.open or seen is None:
             search = Search(registrar, expected, 0, farthest_m / 2)
             rival = search.slide(best if again else search.among(map(moved, steps)))
-            best = rival if search.merit(rival) > search.merit(best) + (0.05 if seen is None else 0.2) else best
+            best = rival if search.merit(rival) > search.merit(best) + _CLEARLY else best
         velocity = step_between(np.eye(4), best.trajectory.at(0.0)) / elapsed
     return velocity
 
@@ -65,6 +71,8 @@ def _visual_velocity(views: Sequence[View], voxels: VoxelMap) -> Array | None:
     for index, first in enumerate(views):
         for second in [view for view in views[index + 1 :] if view.camera == first.camera][:1]:
             old, new = match(first.descriptors, second.descriptors).T
+            kept = of_the_scene(first.bearings[old], second.bearings[new], second.sigmas_rad[new])
+            old, new = old[kept], new[kept]
             sigma_rad = float(np.median(first.sigmas_rad)) if len(old) else 0.0
             if not (pair := relate_views(first.bearings[old], second.bearings[new], sigma_rad)):
                 continue

@@ -39,8 +39,7 @@ class LocalMap:
     def add(self, sweep: Sweep, number: int, projector: Array, trajectory: Trajectory) -> None:
         points = sweep.placed(trajectory)
         pose = trajectory.at(sweep.slice_times(trajectory)[0])
-        self.voxels.spin_axis = pose[:3, 2]
-        receipt = self.voxels.add(points, pose[:3, 3], number)
+        receipt = self.voxels.add_from(points, pose, sweep.column_rad, number)
         self.window.append(Member(sweep, number, projector, pose, points, receipt))
 
     def lift_window(self) -> list[Member]:

@@ -1,13 +1,14 @@
 """Frame order: sweeps are tracked as they come, those that fail wait, and after a break a new stretch begins."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.mapping.tracking.initialisation import initial_velocity
+from livissfm_ros.mapping.tracking.prediction import PAUSE_S
 from livissfm_ros.mapping.tracking.stretch import Stretch
 from livissfm_ros.mapping.tracking.tracker import Attempt, Tracker
 from livissfm_ros.mapping.tracking.window import adjust_window
@@ -15,8 +16,8 @@ from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.vision.view import View
 
 _FIRST_NOISE_M = 0.03
-_LONGEST_GAP_S = 4.0
 _MOST_WAITING = 4
+_SAME_MOMENT_NS = 2_000_000
 _OPENING_S = 0.6  # long enough for two images of a slow camera
 
 
@@ -29,24 +30,33 @@ class Frame:
     def end_ns(self) -> int:
         return self.sweep.stamp_ns + round(self.sweep.span_s[1] * 1e9)
 
+    @property
+    def own_views(self) -> list[View]:
+        """Those taken during the sweep."""
+        start_ns = self.sweep.stamp_ns + round(self.sweep.span_s[0] * 1e9) - _SAME_MOMENT_NS
+        return [view for view in self.views if view.lidar_stamp_ns >= start_ns]
+
 
 class Odometry:
-    def __init__(self, joint: bool) -> None:
+    """Within the `wary` spans of stamps it tracks another way, as the usual one has failed there."""
+
+    def __init__(self, joint: bool, wary: Sequence[tuple[int, int]] = ()) -> None:
         self.stretches: list[Stretch] = []
         self.tracker: Tracker | None = None
-        self._joint = joint
+        self._joint, self.wary = joint, list(wary)
         self._waiting: list[Frame] = []
         self._last_ns = 0
 
     def add(self, frame: Frame, rig: Rig) -> None:
-        if (frame.end_ns - self._last_ns) * 1e-9 > _LONGEST_GAP_S:
-            self.end_stretch(rig)
-        self._last_ns = frame.end_ns
+        paused, self._last_ns = (frame.end_ns - self._last_ns) * 1e-9 > PAUSE_S, frame.end_ns
+        if paused and self._resume(replace(frame, views=frame.own_views), rig):
+            return
         if self.tracker is None:
             self._waiting.append(frame)
             if (frame.end_ns - self._waiting[0].end_ns) * 1e-9 > _OPENING_S:
                 self._begin(rig)
             return
+        self.tracker.be_wary(self._is_wary(frame))
         attempt = self.tracker.attempt(frame.sweep, frame.views)
         if attempt.good and self._waiting:
             attempt = self._retry_waiting(self.tracker, frame, attempt.registration.trajectory, rig)
@@ -65,15 +75,35 @@ class Odometry:
             adjust_window(self.tracker.stretch, self.tracker.local, rig, self._joint, now=True)
         self.tracker, self._waiting = None, []
 
+    def settled(self, stretch: Stretch) -> int:
+        """How many of its sweeps tracking will not move again."""
+        growing = self.tracker is not None and self.tracker.stretch is stretch
+        return len(stretch.sweeps) - (len(self.tracker.local.window) if self.tracker and growing else 0)
+
+    def _is_wary(self, frame: Frame) -> bool:
+        return any(start_ns <= frame.sweep.stamp_ns <= end_ns for start_ns, end_ns in self.wary)
+
+    def _resume(self, frame: Frame, rig: Rig) -> bool:
+        """After a pause, go on if the rig is still about where it was, or else end the stretch."""
+        while self.tracker is None and self._waiting:
+            self._begin(rig)
+        self._last_ns = frame.end_ns
+        if self.tracker and (attempt := self.tracker.attempt(frame.sweep, frame.views)).good:
+            self._waiting = []
+            self._keep(self.tracker, frame, attempt, rig)
+            return True
+        self.end_stretch(rig)
+        return False
+
     def _begin(self, rig: Rig) -> None:
         (first, *rest), self._waiting = self._waiting, []
         noise_m = self.stretches[-1].noise_m if self.stretches else _FIRST_NOISE_M
-        start_ns = first.sweep.stamp_ns + round(first.sweep.span_s[0] * 1e9) - 2_000_000
-        own = [view for view in first.views if view.lidar_stamp_ns >= start_ns]
-        views = [*own, *(view for frame in rest for view in frame.views)]
-        velocity = initial_velocity(first.sweep, rest[0].sweep, views, noise_m) if rest else np.zeros(6)
+        views = [*first.own_views, *(view for frame in rest for view in frame.views)]
+        velocity = (
+            initial_velocity(first.sweep, rest[0].sweep, views, noise_m, self._is_wary(first)) if rest else np.zeros(6)
+        )
         origin_ns = self.stretches[0].trajectory.origin_ns if self.stretches else first.sweep.stamp_ns
-        self.tracker = Tracker(origin_ns, first.sweep, own, velocity, noise_m)
+        self.tracker = Tracker(origin_ns, first.sweep, first.own_views, velocity, noise_m)
         self.stretches.append(self.tracker.stretch)
         self._last_ns = first.end_ns
         for frame in rest:

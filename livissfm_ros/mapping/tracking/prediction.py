@@ -12,6 +12,7 @@ from livissfm_ros.lidar.sweep import Sweep
 
 _LEAST_SPACING_S, _KNOT_S = 0.02, 0.05
 _VELOCITY_SPAN_S = 0.08
+PAUSE_S = 4.0  # after a longer silence, the rig is looked for only where it stopped
 GATE_RAD = np.radians(60)  # the paper registers no scan that is turned further than this from its neighbour
 
 
@@ -53,7 +54,8 @@ def guesses(tail: Trajectory, times: Array, range_m: float) -> Iterator[Trajecto
     """Other continuations, for when coasting fails: slower, faster, stopped, and turned up to the gate."""
     elapsed = times[-1] - tail.times[-1]
     last_interval = tail.times[-1] - tail.times[max(len(tail) - 2, 0)]
-    for share in (0.0, 0.5, 2.0, min(last_interval / elapsed, 4.0)):
+    shares_of_speed = (0.0, 0.5, 2.0, min(last_interval / elapsed, 4.0))
+    for share in shares_of_speed if elapsed <= PAUSE_S else shares_of_speed[-1:]:
         yield coasting(tail, times, share, share)
     straight = coasting(tail, times, 0.0, min(1.0, 0.5 / elapsed))
     last, shares = tail.at(tail.times[-1]), (times - tail.times[-1])[:, None] / elapsed

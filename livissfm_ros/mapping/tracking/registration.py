@@ -16,6 +16,7 @@ from livissfm_ros.mapping.adjustment.priors import PosePriors, held_knots, motio
 from livissfm_ros.mapping.adjustment.solver import solve_banded
 
 _COARSE_POINTS, _FINE_POINTS = 800, 3000
+FLAT_OPEN = 3  # directions that a single plane leaves open
 _ANNEALING, _STEPS_PER_LEVEL, _SETTLED = 0.35, 5, 0.25
 
 
@@ -40,6 +41,7 @@ class Registrar:
     held: int = 0  # leading knots that stay
     priors: Sequence[PosePriors] = ()
     usually_open: int = 0  # how many directions geometry has left open lately
+    sparing: bool = True  # a sample will do, since many points hold every direction
 
     def follow_priors(self, start: Trajectory) -> Trajectory:
         """Where the priors alone put the trajectory."""
@@ -52,9 +54,10 @@ class Registrar:
         """Anneal the loss from a width of `blur_m` down to the sensor's noise, or to `finest_blur_m`."""
         trajectory, noise_m = start.copy(), self.voxels.noise_m
         # Where one direction is open, others tend to hang on a few points.
-        coarse = self.sweep.sample(_FINE_POINTS if self.usually_open else _COARSE_POINTS)
+        coarse = self.sweep.sample(_COARSE_POINTS if self.sparing and not self.usually_open else _FINE_POINTS)
+        fine = self.sweep.sample(_FINE_POINTS) if self.sparing else self.sweep
         while True:
-            sweep = coarse if blur_m else self.sweep.sample(_FINE_POINTS)
+            sweep = coarse if blur_m else fine
             times, degeneracy = sweep.slice_times(trajectory), None
             for _ in range(_STEPS_PER_LEVEL):
                 poses, blocks, jacobians = trajectory.linearise(times)

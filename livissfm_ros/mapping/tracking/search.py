@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.mapping.tracking.prediction import PAUSE_S
 from livissfm_ros.mapping.tracking.registration import Registrar, Registration
 
 _BRIEF_POINTS, _BATCH, _FINALISTS = 400, 6, 2
@@ -16,8 +17,8 @@ _CONSERVATISM = 0.08
 
 
 def doubt_m(elapsed_s: float) -> float:
-    """How far coasting for this long usually misses."""
-    return 0.05 + 1.2 * elapsed_s**1.5
+    """How far coasting for this long usually misses. A pause counts as a second, as the rig is then taken to wait."""
+    return 0.05 + 1.2 * (elapsed_s if elapsed_s <= PAUSE_S else 1.0) ** 1.5
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.vision.visual_map import VisualMap
 
 _LONGEST_BLIND_S = 1.1
+_SHORTEST_RIDE_S = 3.0
 SWEEP = np.dtype(
     [
         ("stamp_ns", "i8"),
@@ -25,6 +26,7 @@ SWEEP = np.dtype(
         ("degenerate", "?"),
         ("located", "?"),  # the cameras gave a pose
         ("suspect", "?"),  # the paper's tests see a break before it
+        ("enclosed", "?"),
         ("projector", "f4", (6, 6)),
         ("covariance", "f4", (6, 6)),
     ]
@@ -42,7 +44,7 @@ class Stretch:
 
     def duration_of(self, times: Array) -> float:
         """How long the sweeps at these times took, each counted until the next."""
-        return len(times) * float(np.ptp(self.sweeps["time"])) / len(self.sweeps)
+        return len(times) * float(np.median(np.diff(self.sweeps["time"]))) if len(self.sweeps) > 1 else 0.0
 
     def unknown(self) -> Array:
         return unknown_sweeps(self.sweeps.rows)
@@ -55,3 +57,11 @@ def unknown_sweeps(sweeps: Array) -> Array:
     since, until = sweeps["time"] - located[after - 1], located[after] - sweeps["time"]
     blind_s = since + np.where(np.isinf(until), 0, until)
     return sweeps["degenerate"] & ~sweeps["located"] & (blind_s > _LONGEST_BLIND_S)
+
+
+def rides(sweeps: Array) -> list[Array]:
+    """The runs of sweeps that were shut in a cabin long enough to have been carried to another floor."""
+    edges = np.flatnonzero(np.diff(sweeps["enclosed"])) + 1
+    # A ride before the first view or after the last one moves nothing against the rest.
+    runs = np.split(sweeps, edges)[1:-1]
+    return [run for run in runs if run["enclosed"][0] and np.ptp(run["time"]) >= _SHORTEST_RIDE_S]

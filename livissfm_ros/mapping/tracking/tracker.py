@@ -14,19 +14,26 @@ from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.mapping.adjustment.priors import PosePriors
 from livissfm_ros.mapping.tracking.breaks import images_break, scans_break
 from livissfm_ros.mapping.tracking.local_map import LocalMap
-from livissfm_ros.mapping.tracking.prediction import GATE_RAD, coasting, guesses, joined, knot_times
-from livissfm_ros.mapping.tracking.registration import Registrar, Registration
+from livissfm_ros.mapping.tracking.prediction import GATE_RAD, PAUSE_S, coasting, guesses, joined, knot_times
+from livissfm_ros.mapping.tracking.registration import FLAT_OPEN, Registrar, Registration
 from livissfm_ros.mapping.tracking.search import Search, doubt_m
 from livissfm_ros.mapping.tracking.stretch import Stretch
 from livissfm_ros.vision.view import View
 
 _TAIL, _FREE_TAIL = 7, 3  # knots before a sweep that its registration reads, and that it may move
+_IMAGE_TAIL = 200  # knots that surely reach back to each camera's previous image
 _SIMULTANEOUS_NS = 2_000_000
 # Shares of the usual fit: one that ends a search, one below which a search begins, and the least that are kept.
 _SURE_FIT, _DOUBTFUL_FIT = 0.9, 0.75
 _LEAST_FIT, _LEAST_FIT_PAST_GATE = 0.45, 0.6
 _CLEARLY, _SILENCE_S = 1.03, 1.2
-_WEAK_CONSTRAINT, _LONG_STEP_S = 0.05, 0.25
+_FIRST_FIT, _FIRST_SURPRISE_M = 0.2, 0.2  # taken as usual until there is a past
+_USUAL_SWEEPS, _LATELY, _JUST_NOW = 7, 5, 3  # how far back those words reach
+_SUPPORT_POWER = 1.5  # support falls faster than fit when a pose is slightly off
+_SURPRISE_RATE = 0.2  # the newest sweep's share in the running mean
+# Shares of the information in the weakest direction: as in a corridor with doors, and as if few points held it.
+_WEAK_CONSTRAINT, _FAINT_CONSTRAINT, _EVEN_CONSTRAINT = 0.05, 0.02, 1 / 3
+_LONG_STEP_S = 0.25
 _FARTHEST_DEPTH = 6.0  # in scene distances
 _BLUR_RANGE_M = (0.12, 1.0)
 # A camera pose is only as good as the calibration and the landmarks behind it.
@@ -49,75 +56,104 @@ class Tracker:
         poses = apply_step(np.eye(4), (times - times.mean())[:, None] * velocity)
         self.stretch = Stretch(Trajectory.from_poses(origin_ns, times, poses), noise_m)
         self.local = LocalMap(noise_m)
-        self._first_velocity, self._surprise_m = velocity, 0.2
+        self._first_velocity, self._surprise_m = velocity, _FIRST_SURPRISE_M
+        self._wary = False
         self._known_times, self._known_hessians = np.zeros(0), np.zeros((0, 6, 6))  # of the last sweeps and images
-        self._record(first, np.eye(6), fit=1.0, constraint=1 / 3)
-        self._add_views(views, first)
+        self._record(first, np.eye(6), fit=1.0, constraint=_EVEN_CONSTRAINT)
+        self._add_views(views, first, known=True)
+
+    def be_wary(self, wary: bool) -> None:
+        """For sweeps that went wrong before: believe less of the map and of the cameras, and always look further."""
+        self._wary = wary
+        self.local.voxels.be_wary(wary)
 
     def attempt(self, sweep: Sweep, views: Sequence[View], hint: Trajectory | None = None) -> Attempt:
         """Register a sweep without keeping it. `views` are the images up to its end; `hint` is a better guess."""
-        trajectory, sweeps = self.stretch.trajectory, self.stretch.sweeps
-        tail = trajectory[-_TAIL:]
+        tail = self.stretch.trajectory[-_TAIL:]
+        predicted = self._predict(tail, sweep, views, hint)
+        alone = self._registrar(tail, sweep, predicted)
+        cameras, start, best = self._register(alone, predicted, self._locate(views, predicted))
+        if rival := self._better_pose(tail, alone, start, best, cameras is not None):
+            best, cameras = rival, None
+        suspect = scans_break(start, best.trajectory, tail.times[-1])
+        return Attempt(best, cameras, suspect, _distance(start, best.trajectory, sweep), self._fits(tail, best))
+
+    def _predict(self, tail: Trajectory, sweep: Sweep, views: Sequence[View], hint: Trajectory | None) -> Trajectory:
         times = knot_times(tail, sweep, [float(tail.seconds(view.lidar_stamp_ns)) for view in views])
+        if times[-1] - tail.times[-1] > PAUSE_S:
+            return coasting(tail, times, turning=0.0, advancing=0.0)
         predicted = coasting(tail, times)
-        if len(trajectory) == 1:
+        if len(tail) == 1:
             predicted[1:].step((times - tail.times[0])[:, None] * self._first_velocity)
         if hint is not None:
             predicted[len(tail) :].step(step_between(predicted.at(times), hint.at(times)))
-        # Only a sweep that was taken over time says anything about the knots before it.
-        timed = len(times) > 1 and len(self._known_times) > 0
+        return predicted
+
+    def _registrar(self, tail: Trajectory, sweep: Sweep, predicted: Trajectory) -> Registrar:
+        """For the LiDAR alone. Only a sweep that was taken over time says anything about the knots before it."""
+        timed = len(predicted) - len(tail) > 1 and len(self._known_times) > 0
         known = [PosePriors(self._known_times, tail.at(self._known_times), self._known_hessians)] if timed else []
         held = max(1, len(tail) - _FREE_TAIL) if timed else len(tail)
-        alone = Registrar(sweep, self.local.voxels, held, known, int(min(sweeps["open"][1:][-5:], default=3)))
-        blur_m = float(np.clip(self._surprise_m, *_BLUR_RANGE_M))
+        lately = self.stretch.sweeps.rows[1:][-_LATELY:]
+        sparing = min(lately["constraint"], default=0.0) > _FAINT_CONSTRAINT
+        return Registrar(sweep, self.local.voxels, held, known, int(min(lately["open"], default=FLAT_OPEN)), sparing)
 
-        cameras, start, best = self._register(alone, predicted, self._locate(views), blur_m)
-        since, usual_fit = tail.times[-1], self._usual("fit", 0.2)
-        # The priors on the last knots would pull every guess back to coasting.
-        search = Search(replace(alone, held=len(tail), priors=()), start, len(tail), doubt_m(times[-1] - since))
-        rival = best
-        broken = not best.degeneracy.open and scans_break(start, best.trajectory, since)
-        if not self._as_usual(best, _SURE_FIT if broken else _DOUBTFUL_FIT):
-            found = search.among(guesses(tail, times, sweep.range_m), partial(self._as_usual, share=_SURE_FIT))
-            rival = search.slide(found)
-        elif best.degeneracy.constraint < _WEAK_CONSTRAINT and not cameras and times[-1] - since > _LONG_STEP_S:
-            rival = search.slide(best)
-        if search.merit(rival) > search.merit(best) + np.log(_CLEARLY):
-            best, cameras = rival, None
-        turn = angle_of(invert(tail.at(since)) @ best.trajectory.at(times[-1]))
-        good = best.factors.fit > (_LEAST_FIT if turn < GATE_RAD else _LEAST_FIT_PAST_GATE) * usual_fit
-        # After a long silence a middling fit is as likely a wrong place as the right one.
-        good = good and (times[-1] - since < _SILENCE_S or self._as_usual(best, _DOUBTFUL_FIT))
-        suspect = scans_break(start, best.trajectory, since)
-        return Attempt(best, cameras, suspect, _distance(start, best.trajectory, sweep), bool(good))
-
-    @staticmethod
     def _register(
-        alone: Registrar, predicted: Trajectory, cameras: PosePriors | None, blur_m: float
+        self, alone: Registrar, predicted: Trajectory, cameras: PosePriors | None
     ) -> tuple[PosePriors | None, Trajectory, Registration]:
         """From the cameras' seed if there is one. Returns the cameras unless they misled, the seed and the result."""
+        blur_m = float(np.clip(self._surprise_m, *_BLUR_RANGE_M))
         if cameras is None:
             return None, predicted, alone.register(predicted, blur_m)
         registrar = replace(alone, priors=[*alone.priors, cameras])
         seed = registrar.follow_priors(predicted)
         seeded = registrar.register(seed, blur_m)
-        if _distance(seed, predicted, alone.sweep) > 2 * blur_m and not seeded.degeneracy.open:
-            # The cameras may be following something that moves.
-            rival = alone.register(predicted, blur_m)
-            if rival.factors.support > _CLEARLY * seeded.factors.support:
-                return None, predicted, rival
+        if _distance(seed, predicted, alone.sweep) > blur_m and not alone.usually_open:
+            # The cameras may be following something that moves. Where the LiDAR is sure, it has the last word.
+            own = alone.register(predicted, blur_m)
+            if not own.degeneracy.open and own.factors.support > seeded.factors.support:
+                return None, predicted, own
         return cameras, seed, seeded
+
+    def _better_pose(
+        self, tail: Trajectory, alone: Registrar, start: Trajectory, found: Registration, located: bool
+    ) -> Registration | None:
+        """Looks further if the fit is unusual, or if a long step may have slid along a corridor."""
+        times = start.times[len(tail) :]
+        elapsed_s = times[-1] - tail.times[-1]
+        # The priors on the last knots would pull every guess back to coasting.
+        search = Search(replace(alone, held=len(tail), priors=()), start, len(tail), doubt_m(elapsed_s))
+        broken = not found.degeneracy.open and scans_break(start, found.trajectory, tail.times[-1])
+        if self._wary or not self._as_usual(found, _SURE_FIT if broken else _DOUBTFUL_FIT):
+            others = guesses(tail, times, alone.sweep.range_m)
+            rival = search.slide(search.among(others, partial(self._as_usual, share=_SURE_FIT)))
+        elif found.degeneracy.constraint < _WEAK_CONSTRAINT and not located and elapsed_s > _LONG_STEP_S:
+            rival = search.slide(found)
+        else:
+            return None
+        return rival if search.merit(rival) > search.merit(found) + np.log(_CLEARLY) else None
+
+    def _fits(self, tail: Trajectory, found: Registration) -> bool:
+        since, until = tail.times[-1], found.trajectory.times[-1]
+        turn = angle_of(invert(tail.at(since)) @ found.trajectory.at(until))
+        least = _LEAST_FIT if turn < GATE_RAD else _LEAST_FIT_PAST_GATE
+        if found.factors.fit <= least * self._usual("fit", _FIRST_FIT):
+            return False
+        # After a silence a middling fit is as likely a wrong place as the right one, and so is any in a corridor.
+        if until - since > PAUSE_S and (found.degeneracy.open or found.degeneracy.constraint < _FAINT_CONSTRAINT):
+            return False
+        return bool(until - since < _SILENCE_S or self._as_usual(found, _DOUBTFUL_FIT))
 
     def _as_usual(self, registration: Registration, share: float) -> bool:
         """Whether it has this share of the usual fit. Where geometry is open, support comes and goes by chance."""
-        factors, by_chance = registration.factors, self.stretch.sweeps["degenerate"][-3:].any()
-        supported = by_chance or factors.support >= share**1.5 * self._usual("support", 0.0)
-        return supported and factors.fit >= share * self._usual("fit", 0.2)
+        factors, by_chance = registration.factors, self.stretch.sweeps["degenerate"][-_JUST_NOW:].any()
+        supported = by_chance or factors.support >= share**_SUPPORT_POWER * self._usual("support", 0.0)
+        return supported and factors.fit >= share * self._usual("fit", _FIRST_FIT)
 
     def accept(self, sweep: Sweep, views: Sequence[View], attempt: Attempt) -> None:
         stretch, registration = self.stretch, attempt.registration
         stretch.trajectory = joined(stretch.trajectory[:-_TAIL], registration.trajectory)
-        self._surprise_m += 0.2 * (attempt.surprise_m - self._surprise_m)
+        self._surprise_m += _SURPRISE_RATE * (attempt.surprise_m - self._surprise_m)
         times, hessians = sweep.slice_times(stretch.trajectory), registration.hessians
         if attempt.cameras:
             times, hessians = np.r_[times, attempt.cameras.times], np.r_[hessians, attempt.cameras.hessians]
@@ -138,26 +174,30 @@ class Tracker:
             suspect=attempt.suspect,
             covariance=np.linalg.inv(hessians.sum(0) + _UNKNOWN_INFORMATION),
         )
-        self._add_views(views, sweep)
+        self._add_views(views, sweep, known=attempt.cameras is not None or not degeneracy.open)
 
-    def _add_views(self, views: Sequence[View], sweep: Sweep) -> None:
+    def _add_views(self, views: Sequence[View], sweep: Sweep, known: bool) -> None:
         depths = partial(self.local.voxels.depths, range_m=_FARTHEST_DEPTH * sweep.range_m)
         for view in views:
-            self.stretch.visual.add(view, self.stretch.trajectory, depths)
+            self.stretch.visual.add(view, self.stretch.trajectory, depths, known)
 
     def _record(self, sweep: Sweep, projector: Array, **quality: object) -> None:
         trajectory, sweeps = self.stretch.trajectory, self.stretch.sweeps
         self.local.add(sweep, len(sweeps), projector, trajectory)
         time = sweep.slice_times(trajectory).mean()
         shape = {"part": sweep.part, "range_m": sweep.range_m, "near_m": sweep.near_m, "noise_m": self.stretch.noise_m}
-        sweeps.append(stamp_ns=sweep.stamp_ns, time=time, projector=projector, **shape, **quality)
+        sweeps.append(
+            stamp_ns=sweep.stamp_ns, time=time, enclosed=sweep.enclosed, projector=projector, **shape, **quality
+        )
 
     def _usual(self, quality: str, at_first: float) -> float:
-        values = self.stretch.sweeps[quality][1:][-7:]
+        values = self.stretch.sweeps[quality][1:][-_USUAL_SWEEPS:]
         return float(np.median(values)) if len(values) else at_first
 
-    def _locate(self, views: Sequence[View]) -> PosePriors | None:
-        trajectory, located = self.stretch.trajectory, []
+    def _locate(self, views: Sequence[View], predicted: Trajectory) -> PosePriors | None:
+        if not views or (self._wary and not self.stretch.sweeps["degenerate"][-1]):
+            return None
+        trajectory, located = joined(self.stretch.trajectory[-_IMAGE_TAIL:-_TAIL], predicted), []
         for _, group in groupby(views, lambda view: round(view.lidar_stamp_ns / _SIMULTANEOUS_NS)):
             together = list(group)
             if (pose := self.stretch.visual.locate(together, trajectory)) and not images_break(pose):

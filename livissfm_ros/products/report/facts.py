@@ -30,10 +30,13 @@ def gather_facts(
 ) -> dict[str, Any]:
     """Counts of registered frames are of the map, which is what trajectory.tum holds; other pieces have their own."""
     piece, cloud = result.pieces[0], clouds[0]
-    warnings = [*extra.get("warnings", []), *result.warnings, *_cloud_warnings(piece, cloud, settings)]
+    doubts = [doubt.reason for doubt in result.doubts]
+    warnings = [*doubts, *extra.get("warnings", []), *result.warnings, *_cloud_warnings(piece, cloud, settings)]
     stages = {**extra.get("seconds", {}), **result.seconds, **seconds}
     facts = {
         "format_version": FORMAT_VERSION,
+        "verdict": "doubtful" if result.doubts else "sound",
+        "doubts": [asdict(doubt) for doubt in result.doubts],
         "scans": result.scans,
         "scans_registered": len(piece.scans),
         "images": result.images,
@@ -100,6 +103,7 @@ def _camera_facts(before: RigCamera, after: RigCamera, images: int) -> dict[str,
     return {
         "name": after.name,
         "topic": after.topic,
+        "used": images > 0,
         "images_registered": images,
         "clock_offset_s": round(after.clock_offset_s, 6),
         "turned_deg": round(float(np.degrees(angle_of(change))), 4),

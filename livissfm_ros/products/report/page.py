@@ -38,6 +38,7 @@ def write_page(path: Path, report: Report, result: MapResult, figures: Figures) 
     body = tag(
         "body",
         tag("h1", title),
+        _verdict(report),
         _headline(report),
         _warnings(report),
         _viewer(),
@@ -76,9 +77,19 @@ def _headline(report: Report) -> Markup:
     return tag("div", *(tag("div", tag("b", figure), label) for figure, label in figures), class_="headline")
 
 
+def _verdict(report: Report) -> Markup:
+    if not report["doubts"]:
+        return tag("p", tag("b", "The map is sound:"), " no check objects to its path.", id="verdict", class_="sound")
+    reasons = tag("ul", *(tag("li", doubt["reason"]) for doubt in report["doubts"]))
+    return tag("div", tag("b", "The map is doubtful."), reasons, id="verdict", class_="doubtful")
+
+
 def _warnings(report: Report) -> Markup:
-    items = [tag("li", warning) for warning in report["warnings"]]
-    return _section("Warnings", tag("ul", *items, id="warnings")) if items else _note("The run gave no warnings.")
+    said = {doubt["reason"] for doubt in report["doubts"]}
+    items = [tag("li", warning) for warning in report["warnings"] if warning not in said]
+    if not items:
+        return _note("The run gave no other warnings." if said else "The run gave no warnings.")
+    return _section("Warnings", tag("ul", *items, id="warnings"))
 
 
 def _viewer() -> Markup:
@@ -146,7 +157,7 @@ def _calibration(report: Report, result: MapResult) -> Markup:
         change = f"turned by {facts['turned_deg']:.2f}° and shifted by {100 * facts['shifted_m']:.1f} cm"
         parts += [
             tag("h3", after.name),
-            _note(", ".join(filter(None, (after.topic, lens, change)))),
+            _note(", ".join(filter(None, (after.topic, lens, change if facts["used"] else "not used")))),
             table(("", "Before", "After"), ((name, given[name], refined[name]) for name in given)),
         ]
     offsets = (f"{np.degrees(rig.elevation_offset_rad):.3f}" for rig in (result.initial_rig, result.rig))
