@@ -4,6 +4,7 @@ The matches are made without any pose, so a wrong calibration cannot choose thos
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from livissfm_ros.geometry.arrays import Array
 
@@ -11,6 +12,19 @@ _STILL_SIGMAS, _AGREEING_SIGMAS = 2.5, 3.5
 # Errors of depth, and those of calibration that adjustment will mend, grow with how far a feature moves.
 _SHARE_OF_FLOW = 0.08
 _LEAST_MOVING_SHARE = 1 / 3
+_NEIGHBOURS, _ALIKE_NEIGHBOURS, _SHEAR = 5, 3, 0.35
+
+
+def coherent(before: Array, after: Array, sigmas: Array) -> Array:
+    """Which pixels move like their neighbours. In the dark most matches are chance, and those say nothing."""
+    if len(before) <= _NEIGHBOURS:
+        return np.zeros(len(before), bool)
+    gaps, neighbours = KDTree(before).query(before, range(2, _NEIGHBOURS + 2))
+    flow = after - before
+    alike = (
+        np.linalg.norm(flow[neighbours] - flow[:, None], axis=2) < _SHEAR * gaps + _AGREEING_SIGMAS * sigmas[:, None]
+    )
+    return np.asarray(alike.sum(1) >= _ALIKE_NEIGHBOURS)
 
 
 def moved(before: Array, after: Array, sigmas: Array) -> Array:

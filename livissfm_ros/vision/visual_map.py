@@ -7,7 +7,7 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.table import Table
 from livissfm_ros.geometry.trajectory import Trajectory
-from livissfm_ros.vision.agreement import agrees, bearings_of, of_the_scene, rides
+from livissfm_ros.vision.agreement import agrees, bearings_of, coherent, of_the_scene, rides
 from livissfm_ros.vision.matching import match
 from livissfm_ros.vision.rig_pose import LEAST_INLIERS, RigPose, find_rig_pose
 from livissfm_ros.vision.two_view import triangulate
@@ -89,8 +89,10 @@ class VisualMap:
         points = self._points(earlier, earlier.pose(trajectory))
         if view.matched_image != earlier.image:
             known = np.flatnonzero(np.isfinite(points[:, 0]))
-            view.matched_image, view.matches = earlier.image, match(earlier.descriptors[known], view.descriptors)
-            view.matches[:, 0] = known[view.matches[:, 0]]
+            old, new = match(earlier.descriptors[known], view.descriptors).T
+            early, late = earlier.features[known[old]], view.features[new]
+            kept = coherent(early["pixel"], late["pixel"], late["sigma"])
+            view.matched_image, view.matches = earlier.image, np.c_[known[old], new][kept]
         old, new = view.matches.T
         points, before, after, sigmas = points[old], earlier.bearings[old], view.bearings[new], view.sigmas_rad[new]
         expected = bearings_of(points, view.pose(trajectory))

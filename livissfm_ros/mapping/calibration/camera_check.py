@@ -118,6 +118,11 @@ def _check(given: RigCamera, finding: Finding, mend: bool) -> CameraCheck:
     if reading.finding:
         outcome = "That was used instead" if usable else "The camera was not used, and colours nothing"
         warnings.append(f"{reading.finding} {outcome}; {reading.remedy}.")
+    if finding.blind:
+        warnings.append(
+            f"Camera '{given.name}' could not be checked against the LiDAR, as its first images are dark, blank or "
+            "frozen. Its colours rest on the given calibration: look at the LiDAR drawn over its images in report.html."
+        )
     change_s = finding.camera.clock_offset_s - given.clock_offset_s
     if usable and abs(change_s) > _NOTABLE_OFFSET_S:
         remedy = "This was corrected; calibration.yaml has the offset" if mend else "Turn on mapping.self_calibration"

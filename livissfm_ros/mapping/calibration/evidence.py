@@ -10,13 +10,13 @@ from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.mapping.storage.prepared import PreparedFrames
 from livissfm_ros.mapping.tracking.stretch import Stretch
 from livissfm_ros.sensors.rig import RigCamera
-from livissfm_ros.vision.agreement import agrees, bearings_of, moved
+from livissfm_ros.vision.agreement import agrees, bearings_of, coherent, moved
 from livissfm_ros.vision.matching import match
 from livissfm_ros.vision.view import pixel_rad, unmasked
 
-_SWEEPS, _SWEEP_POINTS = 40, 3000
+_SWEEPS, _SWEEP_POINTS = 40, 6000
 _FARTHEST_DEPTH = 6.0  # in scene distances
-_PAIRINGS, _MATCHES = 20, 80  # per trial, and per pairing
+_PAIRINGS, _MATCHES = 20, 120  # per trial, and per pairing
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,23 @@ def pair_images(
             return None
         found.append(features[unmasked(rig[number], features["pixel"])])
     old, new = match(found[0]["descriptor"], found[1]["descriptor"]).T
-    return Pairing(cameras, stamps_ns, found[0]["pixel"][old], found[1]["pixel"][new], found[1]["sigma"][new])
+    columns = found[0]["pixel"][old], found[1]["pixel"][new], found[1]["sigma"][new]
+    kept = coherent(*columns)
+    return Pairing(cameras, stamps_ns, *(column[kept] for column in columns))
 
 
 @dataclass(frozen=True)
 class Score:
-    agreeing: int
-    tested: int  # the matches for which the LiDAR has a depth
+    agrees: Array  # per match
+    has_depth: Array
+
+    @property
+    def agreeing(self) -> int:
+        return int(np.count_nonzero(self.agrees))
+
+    @property
+    def tested(self) -> int:
+        return int(np.count_nonzero(self.has_depth))
 
     @property
     def share(self) -> float:
@@ -79,13 +89,13 @@ class Surroundings:
         return [kept[row] for row in evenly(len(kept), _PAIRINGS)]
 
     def score(self, pairings: Sequence[Pairing], rig: Mapping[int, RigCamera]) -> Score:
-        agreeing = tested = 0
+        agreeing, tested = [np.zeros(0, bool)], [np.zeros(0, bool)]
         for pairing in pairings:
             rows = np.flatnonzero(pairing.moving)
             before, after, expected, sigmas = self.bearings(pairing, rows[evenly(len(rows), _MATCHES)], rig)
-            agreeing += int(np.count_nonzero(agrees(before, after, expected, sigmas)))
-            tested += int(np.count_nonzero(np.isfinite(expected[:, 0])))
-        return Score(agreeing, tested)
+            agreeing.append(agrees(before, after, expected, sigmas))
+            tested.append(np.isfinite(expected[:, 0]))
+        return Score(np.concatenate(agreeing), np.concatenate(tested))
 
     def bearings(
         self, pairing: Pairing, rows: Array, rig: Mapping[int, RigCamera]

@@ -21,7 +21,7 @@ _TELLING_TRAVEL = 0.1  # in scene distances: from there on, the direction of tra
 _ENOUGH_MATCHES = 60
 # Shares of the matches that agree: the least for a camera to be used, and for another reading to be believed.
 _FITTING, _CONVINCING = 0.2, 0.35
-_CLEARLY, _CHANCE_SIGMAS = 1.2, 2.0
+_CLEARLY, _CHANCE_SIGMAS, _SURE_SIGMAS = 1.2, 2.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,21 @@ class Finding:
     reading: Reading
     camera: RigCamera  # the reading's, with its clock and orientation fitted
     decided: bool
+    blind: bool = False  # its images showed too little to test it, although the LiDAR was sure
 
 
 def clearly_better(one: Score, other: Score) -> bool:
     needed = _CLEARLY * other.agreeing + _CHANCE_SIGMAS * np.sqrt(other.agreeing)
-    return one.share > max(_CONVINCING, other.share) and one.agreeing > max(needed, _CONVINCING * _ENOUGH_MATCHES)
+    return one.share > max(_CONVINCING, _CLEARLY * other.share) and one.agreeing > max(
+        needed, _CONVINCING * _ENOUGH_MATCHES
+    )
+
+
+def _better_match_for_match(one: Score, other: Score) -> bool:
+    """Lenses may differ only near the rim, which few of all matches reach."""
+    both = one.has_depth & other.has_depth
+    gained, lost = (np.count_nonzero(both & a.agrees & ~b.agrees) for a, b in ((one, other), (other, one)))
+    return one.share > _CONVINCING and gained - lost > _SURE_SIGMAS * np.sqrt(gained + lost + 1)
 
 
 def try_camera(
@@ -65,7 +75,7 @@ def try_camera(
     offsets_s = {given.clock_offset_s, verdict.camera.clock_offset_s}
     readings = [each for t in sorted(offsets_s) for each in other_readings(replace(given, clock_offset_s=t))]
     own, scores = score(Reading(best)), list(map(score, readings))
-    leader = int(np.argmax([each.agreeing for each in scores]))
+    leader = int(np.argmax([each.agreeing * each.share for each in scores]))
     rival, rival_score = readings[leader], scores[leader]
     if by_motion and clearly_better(free := score(Reading(verdict.camera)), rival_score):
         rival, rival_score = by_motion[0], free
@@ -76,20 +86,28 @@ def try_camera(
             "   ",
             given.name,
             len(pairings),
-            own,
+            own.agreeing,
+            own.tested,
             verdict.mistake,
             "%.3f" % verdict.camera.clock_offset_s,
-            rival_score,
+            rival_score.agreeing,
+            rival_score.tested,
+            [
+                np.count_nonzero(own.has_depth & rival_score.has_depth & a.agrees & ~b.agrees)
+                for a, b in ((rival_score, own), (own, rival_score))
+            ],
             rival.finding[20:110],
         )
-    if clearly_better(rival_score, own):
+    other_lens = rival.exact and rival.camera.lens is not given.lens
+    if clearly_better(rival_score, own) or (other_lens and _better_match_for_match(rival_score, own)):
         verdict = fitted(rival.camera) if rival.exact else verdict
         return Finding(given, rival, likelier(rival.camera, verdict), verdict.timed or not rival.exact)
     if by_motion and own.tested < _ENOUGH_MATCHES:
         return Finding(given, by_motion[0], verdict.camera, verdict.timed)
     if own.tested >= _ENOUGH_MATCHES and own.share < _FITTING:
         return Finding(given, _misfit(given, own), given, False)
-    return Finding(given, Reading(given), best, verdict.timed)
+    blind = len(sure) >= _LEAST_PAIRS and own.agreeing < _FITTING * _ENOUGH_MATCHES
+    return Finding(given, Reading(given), best, verdict.timed, blind)
 
 
 def _misfit(camera: RigCamera, score: Score) -> Reading:

@@ -1,6 +1,8 @@
 """One image topic per camera, each with the calibration that was recorded beside it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from livissfm_ros.recording.planning.topic_names import (
 )
 from livissfm_ros.recording.sources.messages import IMAGE, frame_name
 from livissfm_ros.recording.sources.source import absolute_topic
+from livissfm_ros.sensors.rig import Rig, RigCamera
 
 # Images that are computed rather than taken: by depth cameras, by LiDARs (Ouster's panoramas), and for viewing.
 _NOT_A_CAMERA = {
@@ -79,6 +82,21 @@ def describe_streams(
             )
         streams.append(ImageStream(name, topic, frame, image.width, image.height, lens, pose, rectified))
     return streams
+
+
+def with_rectified_lenses(rig: Rig, seen: Observations) -> Rig:
+    """Some drivers and converters put rectified images on a raw topic. Only the images can tell, so P is kept."""
+
+    def completed(camera: RigCamera) -> RigCamera:
+        info, (width, height) = info_of(seen, camera.topic), (camera.lens.width, camera.lens.height)
+        if info is None or not any(camera.lens.distortion):
+            return camera
+        with suppress(InputError):
+            lens = lens_of(info, camera.topic, True, width, height)
+            return replace(camera, rectified_lens=lens and lens.resized(width, height))
+        return camera
+
+    return replace(rig, cameras=tuple(map(completed, rig.cameras)))
 
 
 def info_of(seen: Observations, topic: str) -> Any:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
+from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.recording.calibration import rig_from_text, rig_to_text
 from livissfm_ros.recording.decoding.clocks import Clock
 from livissfm_ros.recording.decoding.point_times import PointTimes
@@ -48,7 +49,8 @@ class Plan:
 
     def to_json(self) -> str:
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        return json.dumps(values | {"rig": rig_to_text(self.rig)}, default=asdict)
+        rectified = [camera.rectified_lens for camera in self.rig.cameras]
+        return json.dumps(values | {"rig": rig_to_text(self.rig), "rectified": rectified}, default=asdict)
 
     @staticmethod
     def from_json(text: str) -> Plan:
@@ -57,6 +59,9 @@ class Plan:
 
         values = json.loads(text)
         values["rig"], values["warnings"] = rig_from_text(values["rig"]), tuple(values["warnings"])
+        lenses = (each and Camera(**each | {"distortion": ()}) for each in values.pop("rectified"))
+        cameras = (replace(camera, rectified_lens=lens) for camera, lens in zip(values["rig"].cameras, lenses))
+        values["rig"] = replace(values["rig"], cameras=tuple(cameras))
         values["lidar"], values["cameras"] = stream(values["lidar"]), tuple(map(stream, values["cameras"]))
         values["point_times"] = values["point_times"] and PointTimes(**values["point_times"])
         return Plan(**values)

@@ -21,7 +21,7 @@ from livissfm_ros.recording.decoding.clocks import (
 )
 from livissfm_ros.recording.decoding.image_headers import read_header
 from livissfm_ros.recording.decoding.point_times import PointTimes, infer_point_times
-from livissfm_ros.recording.planning.camera_choice import choose_cameras, describe_streams
+from livissfm_ros.recording.planning.camera_choice import choose_cameras, describe_streams, with_rectified_lenses
 from livissfm_ros.recording.planning.lidar_choice import choose_lidar
 from livissfm_ros.recording.planning.observations import Observations, Seen
 from livissfm_ros.recording.planning.plan import Plan, Stream
@@ -106,7 +106,7 @@ def _rig(
     warnings += doubts + more
     if not topics and (seen.topics("image") or calibration.cameras or _has_video(seen)):
         warnings.append("No topic holds a camera's raw, JPEG or PNG images, so the LiDAR is mapped alone.")
-    return _with_masks(rig, settings.masks)
+    return _with_masks(with_rectified_lenses(rig, seen), settings.masks)
 
 
 def _has_video(seen: Observations) -> bool:
