@@ -21,6 +21,8 @@ _MARGIN_M, _MARGIN_SHARE = 0.1, 0.01  # of the range
 _FACING_SLOPE = 0.6  # the tangent of the widest angle of incidence
 _SILENCE_WEIGHT = 0.5  # dark or thin things may send nothing back although they are there
 _THINGS_PER_RANGE = 25  # evidence counts by space, or a van alongside would outvote the street
+_THINNEST_M = 0.15  # a pole
+_INSET = 1.15
 _BENEFIT = 6.0  # of the doubt, in things
 _AXES = np.array([axis for axis in np.ndindex(5, 5, 5) if axis > (2, 2, 2) and {0, 4} & set(axis)]) - 2.0
 _AXES /= np.linalg.norm(_AXES, axis=1, keepdims=True)
@@ -36,6 +38,7 @@ class Sight:
     in_view: Array  # per cell
     limits_m: tuple[float, float]
     things: Array  # in the map: points that face the sensor
+    widths_m: Array  # that each has at least
 
     @staticmethod
     def of(scan: Scan, trajectory: Trajectory, grid: Array, near_m: float, range_m: float, noise_m: float) -> Sight:
@@ -52,23 +55,30 @@ class Sight:
         in_view = rows[:, None] & columns
         things = image.nearest[hit & facing & in_view & (image.depth > near_m) & _not_an_end(hit, image.depth)]
         things = thin(placed, things, range_m / _THINGS_PER_RANGE)
-        return Sight(pose, grid, nearest, in_view, (near_m, float(image.depth.max())), placed[things])
+        slack_m = _MARGIN_M + 3 * noise_m + _MARGIN_SHARE * image.depth
+        beside = sum(np.abs(np.roll(image.depth, side, 1) - image.depth) < slack_m for side in (-1, 1))
+        widths_m = _THINNEST_M + np.take(beside * image.depth, image.cells[things]) * 2 * np.pi / grid[1]
+        # Drivers cut what is nearer or farther than some range.
+        limits_m = max(near_m, _INSET * image.ranges.min()), image.ranges.max() / _INSET
+        return Sight(pose, grid, nearest, in_view, limits_m, placed[things], widths_m)
 
-    def testify(self, things: Array, noise_m: float) -> tuple[Array, Array, Array]:
-        """For each thing: its direction in the map, and how far it is shown to be gone, and to be there."""
-        image = RangeImage.of(things, invert(self.pose), self.grid)
+    def testify(self, other: Sight, noise_m: float) -> tuple[Array, Array, Array]:
+        """For each of the other's things: its direction in the map, and how far it is shown to be gone, and to be there."""
+        image = RangeImage.of(other.things, invert(self.pose), self.grid)
         ranges, nearest = image.ranges, self.nearest.take(image.cells)
         seen = (image.cells >= 0) & self.in_view.take(image.cells)
-        seen &= (ranges > self.limits_m[0]) & (ranges < 0.9 * self.limits_m[1])
+        seen &= (ranges > self.limits_m[0]) & (ranges < self.limits_m[1])
         margin_m = _MARGIN_M + 3 * noise_m + _MARGIN_SHARE * ranges
         gone = np.where(nearest > 0, 1.0, _SILENCE_WEIGHT) * ((np.abs(nearest) > ranges + margin_m) | (nearest == 0))
+        # A thin thing slips between the rays.
+        gone *= np.minimum(1.0, other.widths_m / (ranges * 2 * np.pi / self.grid[1]))
         there = np.abs(np.abs(nearest) - ranges) <= margin_m
-        return (things - self.pose[:3, 3]) / ranges[:, None], gone * seen, there * seen
+        return (other.things - self.pose[:3, 3]) / ranges[:, None], gone * seen, there * seen
 
 
 def contradiction(one: Sight, other: Sight, noise_m: float) -> float:
     """The share of things that are gone, along the axis on which it is greatest: a slip moves only those."""
-    both = one.testify(other.things, noise_m), other.testify(one.things, noise_m)
+    both = one.testify(other, noise_m), other.testify(one, noise_m)
     directions, gone, there = map(np.concatenate, zip(*both, strict=True))
     weights = (directions @ _AXES.T) ** 4
     return float((gone @ weights / ((gone + there) @ weights + _BENEFIT)).max())

@@ -122,6 +122,8 @@ class Mapper:
                 self._check_cameras(state, last_chance=False)
             elif state.next_scan == state.next_calibration:
                 self._calibrate_on_the_way(state)
+            if state.first_attempt:
+                self._emit(Progress("mapping again", state.next_scan, len(self._intake.scans)))
             self._checkpoint()
 
     def _can_map(self, state: State, to_the_end: bool) -> bool:

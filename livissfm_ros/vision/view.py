@@ -26,6 +26,7 @@ class View:
     image: int = -1  # row in the visual map
     matched_image: int = -1  # the earlier image for which `matches` holds pairs of its features and ours
     matches: Array = field(default_factory=lambda: np.zeros((0, 2), int))
+    frozen: bool = False  # none of those matches moved
 
     @staticmethod
     def of(number: int, camera: RigCamera, stamp_ns: int, features: Array) -> View:

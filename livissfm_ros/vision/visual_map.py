@@ -7,7 +7,7 @@ import numpy as np
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.table import Table
 from livissfm_ros.geometry.trajectory import Trajectory
-from livissfm_ros.vision.agreement import agrees, bearings_of, coherent, of_the_scene, rides
+from livissfm_ros.vision.agreement import agrees, bearings_of, coherent, moved, of_the_scene, rides
 from livissfm_ros.vision.matching import match
 from livissfm_ros.vision.rig_pose import LEAST_INLIERS, RigPose, find_rig_pose
 from livissfm_ros.vision.two_view import triangulate
@@ -74,11 +74,13 @@ class VisualMap:
     def _update_credit(self, view: View, trajectory: Trajectory) -> None:
         self.credits = np.r_[self.credits, np.full(max(0, view.camera + 1 - len(self.credits)), _FIRST_CREDIT)]
         points, before, rows = self._sightings(view, trajectory)
-        if len(rows):
-            expected = bearings_of(points, view.pose(trajectory))
-            share = agrees(before, view.bearings[rows], expected, view.sigmas_rad[rows]).mean()
-            rate = _CREDIT_RATE * min(1.0, len(rows) / _TELLING_MATCHES)
-            self.credits[view.camera] += rate * (share - self.credits[view.camera])
+        agreeing = agrees(
+            before, view.bearings[rows], bearings_of(points, view.pose(trajectory)), view.sigmas_rad[rows]
+        )
+        # A picture that stands still as a whole while the rig moves is frozen, or shows nothing but the rig.
+        if tested := len(view.matches) if view.frozen else len(rows):
+            rate = _CREDIT_RATE * min(1.0, tested / _TELLING_MATCHES)
+            self.credits[view.camera] += rate * (np.count_nonzero(agreeing) / tested - self.credits[view.camera])
 
     def _sightings(self, view: View, trajectory: Trajectory) -> tuple[Array, Array, Array]:
         """Points of the camera's previous image that this one shows: where they are, their bearings then, and their
@@ -97,6 +99,7 @@ class VisualMap:
         points, before, after, sigmas = points[old], earlier.bearings[old], view.bearings[new], view.sigmas_rad[new]
         expected = bearings_of(points, view.pose(trajectory))
         kept = of_the_scene(before, after, sigmas) & ~rides(before, after, expected, sigmas)
+        view.frozen = not moved(before, after, sigmas).any()
         return points[kept], before[kept], new[kept]
 
     def _points(self, view: View, pose: Array) -> Array:

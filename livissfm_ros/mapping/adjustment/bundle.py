@@ -6,7 +6,7 @@ from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.adjustment.calibration import Belief, calibration_prior, stepped_rig
 from livissfm_ros.mapping.adjustment.landmarks import LandmarkProblem
 from livissfm_ros.mapping.adjustment.planes import PlaneProblem
-from livissfm_ros.mapping.adjustment.priors import held_knots, motion_prior
+from livissfm_ros.mapping.adjustment.priors import damped_knots, held_knots, motion_prior
 from livissfm_ros.mapping.adjustment.solver import solve_joint
 from livissfm_ros.sensors.rig import Rig
 
@@ -19,6 +19,7 @@ def adjust(
     rig: Rig,
     iterations: int,
     belief: Belief | None = None,
+    damped: bool = False,
 ) -> Rig:
     """Move all but the first `held` knots, in place. With a belief, returns a refined rig."""
     knots, raised_at_start = len(trajectory), rig.elevation_offset_rad
@@ -27,7 +28,7 @@ def adjust(
         raised = rig.elevation_offset_rad - raised_at_start
         factors = [planes.linearise(trajectory, beam_block, raised)] if planes else []
         factors += [landmarks.linearise(trajectory, rig)] if landmarks else []
-        factors += [motion_prior(trajectory), held_knots(held)]
+        factors += [motion_prior(trajectory), held_knots(held), *([damped_knots(knots)] if damped else [])]
         factors += [calibration_prior(rig, belief, knots)] if belief else []
         steps, element_steps = solve_joint(factors, trajectory.positions, 2 * len(rig.cameras) + 1 if belief else 0)
         del factors

@@ -15,6 +15,7 @@ from livissfm_ros.mapping.adjustment.factors import Factors, Links, direct_links
 # matters only where the sensors are silent.
 _WANDER = np.array([2.0, 2.0, 2.0, 1.0, 1.0, 1.0])
 _HELD = 1e13
+_DAMPING = np.diag(np.repeat([0.02, 0.05], 3) ** -2.0)  # from a usual step in radians and metres
 
 
 def motion_prior(trajectory: Trajectory) -> Factors:
@@ -34,6 +35,12 @@ def _triples(count: int) -> tuple[Array, Array]:
 def held_knots(count: int) -> Factors:
     """Keeps the first knots where they are."""
     return Factors(direct_links(np.arange(count)), np.tile(_HELD * np.eye(6), (count, 1, 1)), np.zeros((count, 6)))
+
+
+@lru_cache(maxsize=16)
+def damped_knots(count: int) -> Factors:
+    """A change of speed costs the motion prior something, but a steady speed along an open direction costs nothing."""
+    return Factors(direct_links(np.arange(count)), np.tile(_DAMPING, (count, 1, 1)), np.zeros((count, 6)))
 
 
 @dataclass(frozen=True)

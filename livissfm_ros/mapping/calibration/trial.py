@@ -21,6 +21,7 @@ _TELLING_TRAVEL = 0.1  # in scene distances: from there on, the direction of tra
 _ENOUGH_MATCHES = 60
 # Shares of the matches that agree: the least for a camera to be used, and for another reading to be believed.
 _FITTING, _CONVINCING = 0.2, 0.35
+_NOTABLE_SHARE = 0.05  # of the matches; adjustment mends a lens that is wrong for fewer
 _CLEARLY, _CHANCE_SIGMAS, _SURE_SIGMAS = 1.2, 2.0, 3.0
 
 
@@ -44,7 +45,8 @@ def _better_match_for_match(one: Score, other: Score) -> bool:
     """Lenses may differ only near the rim, which few of all matches reach."""
     both = one.has_depth & other.has_depth
     gained, lost = (np.count_nonzero(both & a.agrees & ~b.agrees) for a, b in ((one, other), (other, one)))
-    return one.share > _CONVINCING and gained - lost > _SURE_SIGMAS * np.sqrt(gained + lost + 1)
+    needed = max(_SURE_SIGMAS * np.sqrt(gained + lost + 1), _NOTABLE_SHARE * np.count_nonzero(both))
+    return bool(one.share > _CONVINCING and gained - lost > needed)
 
 
 def try_camera(
@@ -79,25 +81,6 @@ def try_camera(
     rival, rival_score = readings[leader], scores[leader]
     if by_motion and clearly_better(free := score(Reading(verdict.camera)), rival_score):
         rival, rival_score = by_motion[0], free
-    import os
-
-    if os.environ.get("DBG"):
-        print(
-            "   ",
-            given.name,
-            len(pairings),
-            own.agreeing,
-            own.tested,
-            verdict.mistake,
-            "%.3f" % verdict.camera.clock_offset_s,
-            rival_score.agreeing,
-            rival_score.tested,
-            [
-                np.count_nonzero(own.has_depth & rival_score.has_depth & a.agrees & ~b.agrees)
-                for a, b in ((rival_score, own), (own, rival_score))
-            ],
-            rival.finding[20:110],
-        )
     other_lens = rival.exact and rival.camera.lens is not given.lens
     if clearly_better(rival_score, own) or (other_lens and _better_match_for_match(rival_score, own)):
         verdict = fitted(rival.camera) if rival.exact else verdict

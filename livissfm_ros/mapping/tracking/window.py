@@ -41,6 +41,7 @@ def adjust_window(stretch: Stretch, local: LocalMap, rig: Rig, with_scans: bool,
             landmarks,
             rig,
             iterations=2 if starting else 1,
+            damped=True,
         )
     local.lay_window(members, trajectory, _OVERLAP if len(members) >= WINDOW else WINDOW)
     local.measure_noise()
