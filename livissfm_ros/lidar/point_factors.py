@@ -18,6 +18,7 @@ _HESSIAN, _FIRM, _GRADIENT, _MOMENTS, _FACING, _CLOSE, _COST, _WIDTH = 0, 36, 72
 _SYMMETRIC = np.minimum.outer(range(6), range(6)) * 6 + np.maximum.outer(range(6), range(6))
 _FACET_LEVEL = 2
 _CHANCE_SHARE, _FULL_WORTH_M = 0.0005, 8.0
+_CHANCE_OVERLAP = 0.05
 _LEAST_TILT = 1e-4  # variance of a normal, however many points it has
 
 
@@ -30,6 +31,12 @@ class PointFactors:
     moments: Array  # 4x4, of the points about the sensor
     fit: float  # share of the points that lie on a surface
     facing: Array  # 3x3: the same share by the direction that those points face
+    overlap: float  # share of the points that lie where the map has anything
+
+    @property
+    def precision(self) -> float:
+        """Unlike `fit`, this does not fall when a door opens on something new."""
+        return self.fit / (self.overlap + _CHANCE_OVERLAP)
 
     @cached_property
     def support(self) -> float:
@@ -57,6 +64,7 @@ def point_factors(
         moments,
         total[_CLOSE] / count,
         facing,
+        np.count_nonzero(found >= 0) / count,
     )
 
 

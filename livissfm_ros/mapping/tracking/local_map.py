@@ -15,6 +15,7 @@ WINDOW = 10
 _KEPT_SWEEPS, _LEAST_SWEEPS = 80, 15
 _KEY_SHIFT, _KEY_TURN_RAD = 0.05, 0.2  # the shift is a share of the scene's distance
 _KEPT_DISTANCE = 8.0  # in scene distances
+_FLAT = 15  # spread over thickness, as variances: the thickness of leaves is no noise
 _NOISE_RANGE_M, _NOISE_PERCENTILE = (0.008, 0.08), 50
 
 
@@ -68,7 +69,8 @@ class LocalMap:
         """The thickness of the thinner well-filled voxels under the newest sweep."""
         found = self.voxels.associate(self.window[-1].points[::16], self.window[-1].pose[:3, 3])
         nodes = self.voxels.refit()[found[found >= 0]]
-        variances = nodes["variance"][(nodes["count"] >= 20) & (nodes["kind"] < POST)]
+        flat = (nodes["kind"] < POST) & (nodes["spread"] > _FLAT * nodes["variance"])
+        variances = nodes["variance"][flat & (nodes["count"] >= 20)]
         if len(variances) >= 30:
             measured = np.clip(np.sqrt(np.percentile(variances, _NOISE_PERCENTILE)), *_NOISE_RANGE_M)
             self.voxels.noise_m += 0.3 * (float(measured) - self.voxels.noise_m)

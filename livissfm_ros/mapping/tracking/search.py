@@ -12,8 +12,9 @@ from livissfm_ros.mapping.tracking.registration import Registrar, Registration
 
 _BRIEF_POINTS, _BATCH, _FINALISTS = 400, 6, 2
 _MOST_SLIDES = 5  # each way
-# What a change of position by the expected amount costs, in the logarithm of support.
-_CONSERVATISM = 0.08
+# What a change of position by the expected amount costs, in the logarithm of support times precision.
+_CONSERVATISM = 0.16
+_AMPLE_PRECISION = 0.4  # more would reward a pose that overlaps the map with bare ground alone
 
 
 def doubt_m(elapsed_s: float) -> float:
@@ -31,7 +32,12 @@ class Search:
     def merit(self, registration: Registration) -> float:
         """Doors repeat along a corridor, so of two poses that fit alike the expected one wins."""
         surprise = np.linalg.norm(registration.trajectory.positions[-1] - self.expected.positions[-1]) / self.doubt_m
-        return float(np.log(registration.factors.support) - _CONSERVATISM * np.log1p(surprise**2))
+        # Support alone would turn a sweep that looks into new ground back onto the old.
+        factors = registration.factors
+        return float(
+            np.log(factors.support * min(factors.precision, _AMPLE_PRECISION) + 1e-9)
+            - _CONSERVATISM * np.log1p(surprise**2)
+        )
 
     def among(
         self, guesses: Iterable[Trajectory], enough: Callable[[Registration], bool] = lambda _: False

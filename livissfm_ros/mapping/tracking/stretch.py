@@ -20,6 +20,7 @@ SWEEP = np.dtype(
         ("near_m", "f4"),
         ("noise_m", "f4"),
         ("fit", "f4"),
+        ("precision", "f4"),
         ("support", "f4"),
         ("constraint", "f4"),
         ("open", "u1"),  # directions that geometry leaves open

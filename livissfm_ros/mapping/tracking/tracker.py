@@ -26,8 +26,9 @@ _SIMULTANEOUS_NS = 2_000_000
 # Shares of the usual fit: one that ends a search, one below which a search begins, and the least that are kept.
 _SURE_FIT, _DOUBTFUL_FIT = 0.9, 0.75
 _LEAST_FIT, _LEAST_FIT_PAST_GATE = 0.45, 0.6
-_CLEARLY, _SILENCE_S = 1.03, 1.2
-_FIRST_FIT, _FIRST_SURPRISE_M = 0.2, 0.2  # taken as usual until there is a past
+_LEAST_PRECISION, _LEAST_SUPPORT = 0.42, 0.2  # of the usual, for a sweep that looks into new ground
+_CLEARLY, _SILENCE_S, _SILENT_STEPS = 1.03, 1.2, 2.5
+_FIRST_FIT, _FIRST_PRECISION, _FIRST_SURPRISE_M = 0.2, 0.4, 0.2  # taken as usual until there is a past
 _USUAL_SWEEPS, _LATELY, _JUST_NOW = 7, 5, 3  # how far back those words reach
 _SUPPORT_POWER = 1.5  # support falls faster than fit when a pose is slightly off
 _SURPRISE_RATE = 0.2  # the newest sweep's share in the running mean
@@ -137,12 +138,24 @@ class Tracker:
         since, until = tail.times[-1], found.trajectory.times[-1]
         turn = angle_of(invert(tail.at(since)) @ found.trajectory.at(until))
         least = _LEAST_FIT if turn < GATE_RAD else _LEAST_FIT_PAST_GATE
+        new_ground = bool(turn < GATE_RAD and until - since < PAUSE_S and self._sees_new_ground(found))
         if found.factors.fit <= least * self._usual("fit", _FIRST_FIT):
-            return False
+            return new_ground
         # After a silence a middling fit is as likely a wrong place as the right one, and so is any in a corridor.
-        if until - since > PAUSE_S and (found.degeneracy.open or found.degeneracy.constraint < _FAINT_CONSTRAINT):
+        if until - since > PAUSE_S and found.degeneracy.open:
             return False
-        return bool(until - since < _SILENCE_S or self._as_usual(found, _DOUBTFUL_FIT))
+        usual_step_s = np.median(np.diff(self.stretch.sweeps["time"][-_USUAL_SWEEPS:], append=until))
+        silent = until - since > min(max(_SILENCE_S, _SILENT_STEPS * usual_step_s), PAUSE_S)
+        return bool(not silent or self._as_usual(found, _DOUBTFUL_FIT) or new_ground)
+
+    def _sees_new_ground(self, found: Registration) -> bool:
+        """Much of it is not in the map, as through a door, but what is agrees and holds every direction."""
+        precise = found.factors.precision > _LEAST_PRECISION * self._usual("precision", _FIRST_PRECISION)
+        return (
+            precise
+            and found.factors.support > _LEAST_SUPPORT * self._usual("support", np.inf)
+            and not found.degeneracy.open
+        )
 
     def _as_usual(self, registration: Registration, share: float) -> bool:
         """Whether it has this share of the usual fit. Where geometry is open, support comes and goes by chance."""
@@ -166,6 +179,7 @@ class Tracker:
             sweep,
             degeneracy.projector,
             fit=registration.factors.fit,
+            precision=registration.factors.precision,
             support=registration.factors.support,
             constraint=degeneracy.constraint,
             open=degeneracy.open,
