@@ -26,7 +26,8 @@ _SIMULTANEOUS_NS = 2_000_000
 # Shares of the usual fit: one that ends a search, one below which a search begins, and the least that are kept.
 _SURE_FIT, _DOUBTFUL_FIT = 0.9, 0.75
 _LEAST_FIT, _LEAST_FIT_PAST_GATE = 0.45, 0.6
-_LEAST_PRECISION, _LEAST_SUPPORT = 0.42, 0.2  # of the usual, for a sweep that looks into new ground
+_LEAST_PRECISION, _LEAST_SUPPORT = 0.3, 0.1  # of the usual, for a sweep that looks into new ground
+_NEAR_SHARE = 0.1  # of the scene's distance
 _CLEARLY, _SILENCE_S, _SILENT_STEPS = 1.03, 1.2, 2.5
 _FIRST_FIT, _FIRST_PRECISION, _FIRST_SURPRISE_M = 0.2, 0.4, 0.2  # taken as usual until there is a past
 _USUAL_SWEEPS, _LATELY, _JUST_NOW = 7, 5, 3  # how far back those words reach
@@ -74,10 +75,15 @@ class Tracker:
         predicted = self._predict(tail, sweep, views, hint)
         alone = self._registrar(tail, sweep, predicted)
         cameras, start, best = self._register(alone, predicted, self._locate(views, predicted))
-        if rival := self._better_pose(tail, alone, start, best, cameras is not None):
+
+        def good(found: Registration) -> bool:
+            return self._fits(tail, found) or self._sees_new_ground(tail, start, found, sweep.range_m)
+
+        rival = self._better_pose(tail, alone, start, best, cameras is not None)
+        if rival and (good(rival) or not good(best)):
             best, cameras = rival, None
         suspect = scans_break(start, best.trajectory, tail.times[-1])
-        return Attempt(best, cameras, suspect, _distance(start, best.trajectory, sweep), self._fits(tail, best))
+        return Attempt(best, cameras, suspect, _distance(start, best.trajectory, sweep), good(best))
 
     def _predict(self, tail: Trajectory, sweep: Sweep, views: Sequence[View], hint: Trajectory | None) -> Trajectory:
         times = knot_times(tail, sweep, [float(tail.seconds(view.lidar_stamp_ns)) for view in views])
@@ -138,24 +144,25 @@ class Tracker:
         since, until = tail.times[-1], found.trajectory.times[-1]
         turn = angle_of(invert(tail.at(since)) @ found.trajectory.at(until))
         least = _LEAST_FIT if turn < GATE_RAD else _LEAST_FIT_PAST_GATE
-        new_ground = bool(turn < GATE_RAD and until - since < PAUSE_S and self._sees_new_ground(found))
-        if found.factors.fit <= least * self._usual("fit", _FIRST_FIT):
-            return new_ground
-        # After a silence a middling fit is as likely a wrong place as the right one, and so is any in a corridor.
+        # After a silence a middling fit is as likely a wrong place as the right one, and so is any in a smooth tunnel.
         if until - since > PAUSE_S and found.degeneracy.open:
             return False
-        usual_step_s = np.median(np.diff(self.stretch.sweeps["time"][-_USUAL_SWEEPS:], append=until))
-        silent = until - since > min(max(_SILENCE_S, _SILENT_STEPS * usual_step_s), PAUSE_S)
-        return bool(not silent or self._as_usual(found, _DOUBTFUL_FIT) or new_ground)
+        if self._was_silent(until) and not self._as_usual(found, _DOUBTFUL_FIT):
+            return False
+        return found.factors.fit > least * self._usual("fit", _FIRST_FIT)
 
-    def _sees_new_ground(self, found: Registration) -> bool:
-        """Much of it is not in the map, as through a door, but what is agrees and holds every direction."""
-        precise = found.factors.precision > _LEAST_PRECISION * self._usual("precision", _FIRST_PRECISION)
-        return (
-            precise
-            and found.factors.support > _LEAST_SUPPORT * self._usual("support", np.inf)
-            and not found.degeneracy.open
-        )
+    def _was_silent(self, until: float) -> bool:
+        steps_s = np.diff(self.stretch.sweeps["time"][-_USUAL_SWEEPS:], append=until)
+        return bool(steps_s[-1] > np.clip(_SILENT_STEPS * np.median(steps_s), _SILENCE_S, PAUSE_S))
+
+    def _sees_new_ground(self, tail: Trajectory, start: Trajectory, found: Registration, range_m: float) -> bool:
+        """Much of it is not in the map, as through a door, but it lies where expected and the rest holds it."""
+        until, factors = start.times[-1], found.factors
+        surprise = invert(start.at(until)) @ found.trajectory.at(until)
+        expected = np.linalg.norm(surprise[:3, 3]) < _NEAR_SHARE * range_m and angle_of(surprise) < GATE_RAD / 2
+        held = not found.degeneracy.open and factors.support > _LEAST_SUPPORT * self._usual("support", 0.0)
+        precise = factors.precision > _LEAST_PRECISION * self._usual("precision", _FIRST_PRECISION)
+        return bool(until - tail.times[-1] < PAUSE_S and expected and held and precise)
 
     def _as_usual(self, registration: Registration, share: float) -> bool:
         """Whether it has this share of the usual fit. Where geometry is open, support comes and goes by chance."""
