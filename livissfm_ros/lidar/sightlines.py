@@ -50,10 +50,8 @@ class Sight:
         nearest, hit = image.bounds()[..., 0], image.nearest >= 0
         step_rad = min(grid[3], 2 * np.pi / grid[1])
         facing = image.depth - np.abs(nearest) < _FACING_SLOPE * step_rad * image.depth + 2 * noise_m
-        rows, columns = _interior(hit.any(1)), _interior(_closed(hit.any(0)))
-        # The ground under the lowest ring has nothing nearer beside it either.
-        in_view = rows[:, None] & columns
-        things = image.nearest[hit & facing & in_view & (image.depth > near_m) & _not_an_end(hit, image.depth)]
+        in_view = np.outer(_interior(hit.sum(1) > 0), _interior(_closed(hit.sum(0) > 0)))
+        things = image.nearest[hit & facing & in_view & (image.depth > near_m) & _not_an_end(hit)]
         things = thin(placed, things, range_m / _THINGS_PER_RANGE)
         slack_m = _MARGIN_M + 3 * noise_m + _MARGIN_SHARE * image.depth
         beside = sum(np.abs(np.roll(image.depth, side, 1) - image.depth) < slack_m for side in (-1, 1))
@@ -92,7 +90,7 @@ def _closed(flags: Array) -> Array:
     return flags | np.roll(flags, 1) | np.roll(flags, -1)
 
 
-def _not_an_end(hit: Array, depth: Array) -> Array:
-    """Cells with returns both above and below them."""
+def _not_an_end(hit: Array) -> Array:
+    """Cells with returns both above and below them. The lowest ring on the ground only seems to face the sensor."""
     wide = hit | np.roll(hit, 1, 1) | np.roll(hit, -1, 1)
     return np.roll(wide, 1, 0) & np.roll(wide, -1, 0)
