@@ -18,7 +18,16 @@ class RigCamera:
 
 
 @dataclass(frozen=True, eq=False)
+class RigLidar:
+    lidar_from_sensor: Array  # its rays begin at this pose's position
+    topic: str = ""
+    frame: str = ""
+    clock_offset_s: float = 0.0  # its scans' stamps already include it
+
+
+@dataclass(frozen=True, eq=False)
 class Rig:
     cameras: tuple[RigCamera, ...] = ()
     lidar_frame: str = ""
     elevation_offset_rad: float = 0.0  # added to the elevation of every LiDAR beam; measured anew by each run
+    lidars: tuple[RigLidar, ...] = ()  # all of them, if there are several. The first one's frame is the LiDAR frame.

@@ -17,6 +17,8 @@ MAX_DEPTH = 32
 MAX_VALUES = 50_000  # with aliases counted as often as they are used
 
 _NULLS = ("", "~", "null", "Null", "NULL")
+# Some commas have a space after them and some none; or a zero leads digits, as no whole number is written.
+_DECIMAL_COMMA = re.compile(r"(\[|,\s)\s*[-+]?\d+,\d[-+\deE]*,\s|\d,0\d")
 
 
 def parse_document(text: str, source: str) -> Any:
@@ -28,11 +30,19 @@ def parse_document(text: str, source: str) -> Any:
         try:
             return _Builder(text.expandtabs(tab_width), source).document()
         except yaml.YAMLError as error:
+            refuse_missing_space(text, source)
             mark = getattr(error, "problem_mark", None)
             problem = getattr(error, "problem", None) or str(error).splitlines()[0]
             failure = failure or f"{source}{f', line {mark.line + 1}' if mark else ''}: {problem}"
     remedy = "save it as UTF-8" if "\ufffd" in text else "check indentation, colons and brackets"
     raise InputError(f"{failure}. It must be valid YAML or JSON: {remedy}.")
+
+
+def refuse_missing_space(text: str, source: str) -> None:
+    """YAML takes `key:value` for one word. Call this once the text has proved unusable."""
+    if found := re.search(r"(?m)^[ \t-]*([A-Za-z_][\w.]*):([^\s:/]\S*|/[^/\s]\S*)", text):
+        line, (key, value) = text.count("\n", 0, found.start()) + 1, found.groups()
+        raise InputError(f"{source}, line {line}: a space is missing after the colon. Write '{key:.80}: {value:.80}'.")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -96,7 +106,7 @@ class _Builder:
             items.append(self._value(event, depth))
         # [0,25, 0,5] would pass for four numbers.
         written = self._text[start.start_mark.index : getattr(event.end_mark, "index", 0)]
-        if re.fullmatch(r"\[[-+\deE,\s]*\]", written) and re.search(r"(\[|,\s)\s*[-+]?\d+,\d[-+\deE]*,\s", written):
+        if re.fullmatch(r"\[[-+\deE,\s]*\]", written) and _DECIMAL_COMMA.search(written):
             raise self._refuse(start, "these numbers seem to have decimal commas. Write decimal points.")
         return items
 

@@ -10,7 +10,7 @@ from pydantic.fields import FieldInfo
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.settings.cloud import CloudSettings
-from livissfm_ros.settings.documents import parse_document, suggestion
+from livissfm_ros.settings.documents import parse_document, refuse_missing_space, suggestion
 from livissfm_ros.settings.input import InputSettings
 from livissfm_ros.settings.mapping import MappingSettings
 from livissfm_ros.settings.ros import RosSettings
@@ -81,13 +81,16 @@ def load_settings(path: Path | str | None = None, overrides: Overrides = ()) -> 
 
 
 def _read_file(path: Path) -> dict[str, Any]:
-    document = parse_document(read_text(path), str(path))
+    document = parse_document(text := read_text(path), str(path))
     if not isinstance(document, dict | None):
+        refuse_missing_space(text, str(path))
         raise InputError(f"{path} holds no settings. Write lines such as 'cloud.resolution_m: 0.02'.")
     values: dict[str, Any] = {}
     nodes: dict[str, dict[str, Any]] = {}
     for key, value in _dotted(document or {}).items():
         node, in_block, parameter = key.partition(_ROS_BLOCK)
+        if isinstance(value, str) and key.rpartition(".")[2] in (_ROS_BLOCK, *Settings.model_fields):
+            refuse_missing_space(text, str(path))
         if not in_block:
             values[key] = value
         elif parameter and parameter.split(".")[1:2] not in ([name] for name in _NODE_PARAMETERS):

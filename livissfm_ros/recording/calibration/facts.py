@@ -6,7 +6,7 @@ camera to IMU, others camera to LiDAR. Any chain that reaches the LiDAR places a
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -56,6 +56,14 @@ class CameraFacts:
 
 
 @dataclass(frozen=True, eq=False)
+class LidarFacts:
+    topic: str = ""
+    frame: str = ""
+    lidar_from_sensor: Array | None = None  # its pose in the frame that the file's extrinsics refer to
+    clock_offset_s: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Link:
     a: str
     b: str
@@ -71,6 +79,9 @@ class Calibration:
     lidar_topic: str = ""
     lidar_frame: str = ""
     warnings: tuple[str, ...] = ()
+    lidars: tuple[LidarFacts, ...] = ()
+    frames: tuple[Link, ...] = ()  # between tf frames, the parent first
+    guesses: tuple[Link, ...] = ()  # links that hold only where no file says otherwise
 
     def __add__(self, later: Calibration) -> Calibration:
         return Calibration(
@@ -79,7 +90,20 @@ class Calibration:
             later.lidar_topic or self.lidar_topic,
             later.lidar_frame or self.lidar_frame,
             self.warnings + later.warnings,
+            self.lidars + later.lidars,
+            self.frames + later.frames,
+            self.guesses + later.guesses,
         )
+
+    def referred_to(self, frame: str, new_from_old: Array) -> Calibration:
+        """The same facts, with extrinsics that refer to another frame."""
+
+        def moved(links: tuple[Link, ...]) -> tuple[Link, ...]:
+            names = {LIDAR: "former reference"}
+            return tuple(Link(names.get(link.a, link.a), names.get(link.b, link.b), link.a_from_b) for link in links)
+
+        links = (*moved(self.links), Link(LIDAR, "former reference", new_from_old)) if self.links else ()
+        return replace(self, links=links, guesses=moved(self.guesses), lidar_frame=frame)
 
     @property
     def image_topics(self) -> list[str]:

@@ -25,6 +25,7 @@ def read_kalibr(file: Values) -> Calibration:
     for name in camera_names(file):
         entry, node = file.part(name), f"{file.source}#{name}"
         if "T_cam_imu" in entry:
+            entry.pass_over("T_imu_cam")
             links.append(Link(node, IMU, entry.pose("T_cam_imu")))
         elif "T_imu_cam" in entry:
             links.append(Link(IMU, node, entry.pose("T_imu_cam")))
@@ -42,5 +43,6 @@ def _view(entry: Values) -> View:
     distortion = entry.choice("distortion_model", [name for owner, name in _MODELS if owner == projection])
     model, shapes = _MODELS[projection, distortion]
     intrinsics = entry.numbers("intrinsics", shapes + 4)
+    entry.pass_over("distortion_coeffs")  # which mean nothing without a model
     coefficients = () if distortion == "none" else entry.numbers("distortion_coeffs", 4)
     return entry.view(model, entry.numbers("resolution", 2), intrinsics[shapes:], (*intrinsics[:shapes], *coefficients))

@@ -52,13 +52,19 @@ def _odometry(file: Values) -> Calibration:
     indices = [index for index in range(4) if f"P{index}" in file]
     views = [file.view("pinhole", None, file.intrinsics(f"P{index}", 4), rectified=True) for index in indices]
     links = [Link(f"{file.source}#{index}", file.source, _shift(file, f"P{index}")) for index in indices]
-    links += [Link(file.source, LIDAR, file.pose("Tr"))] if "Tr" in file else []
+    if "Tr" in file:
+        links.append(Link(file.source, LIDAR, file.pose("Tr")))
+    elif "Tr_velo_to_cam" in file:  # the object benchmark's, which leads to the camera before rectification
+        rectification = make_pose(file.rotation("R0_rect"), np.zeros(3))
+        links.append(Link(file.source, LIDAR, rectification @ file.pose("Tr_velo_to_cam")))
     cameras = [_facts(file, index, view, node=f"{file.source}#{index}") for index, view in zip(indices, views)]
     return Calibration(tuple(cameras), tuple(links))
 
 
 def _cam_to_cam(file: Values) -> Calibration:
     cameras, links = [], []
+    # Each P_rect starts from the first camera's rectified frame, and a camera without one is not offered.
+    file.pass_over(*(f"{key}_0{index}" for key in ("R_rect", "R", "T") for index in range(4)))
     rectified_from_first = make_pose(file.rotation("R_rect_00"), np.zeros(3))
     for index in (index for index in range(4) if f"P_rect_0{index}" in file):
         size, matrix, distortion, rotation, translation, rectified_size, projection = (

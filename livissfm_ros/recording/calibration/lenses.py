@@ -1,4 +1,4 @@
-"""Files that describe one lens: ROS `camera_info`, OpenCV FileStorage, and camodocal's use of it (VINS, KITTI-360)."""
+"""Files that describe one lens: ROS `camera_info`, OpenCV FileStorage, and its use by Autoware and camodocal."""
 
 import re
 from pathlib import Path
@@ -9,7 +9,7 @@ import numpy as np
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.poses import make_pose
-from livissfm_ros.recording.calibration.facts import Calibration, CameraFacts, View
+from livissfm_ros.recording.calibration.facts import IMU, LIDAR, Calibration, CameraFacts, Link, View
 from livissfm_ros.recording.calibration.values import Values
 
 MATRIX_KEYS = ("camera_matrix", "cameraMatrix", "Camera_Matrix", "CameraMat", "K", "k")
@@ -41,6 +41,8 @@ def read_matrices(file: Values) -> Calibration:
     """A `camera_info` file, an echoed CameraInfo message, or what OpenCV's calibration samples write."""
     width, height = (file.first_of(f"image_{side}", f"image_{side.title()}", side) for side in ("width", "height"))
     size = (file.number(width), file.number(height)) if width in file or height in file else None
+    if size is None and (both := file.first_of("ImageSize", "image_size", "imageSize")) in file:
+        size = tuple(file.numbers(both, 2))
     intrinsics = file.intrinsics(file.first_of(*MATRIX_KEYS))
     key = file.first_of(*_DISTORTION_KEYS)
     model = _model(file, key)
@@ -61,12 +63,15 @@ def read_matrices(file: Values) -> Calibration:
         view = file.view("pinhole", size, file.intrinsics(projection, 4), rectified=True, camera_from_view=pose)
         view.baseline_m[:2] = -file.numbers(projection)[[3, 7]] / (view.lens.fx, view.lens.fy)
         views.append(view)
-    return lone_camera(file, "camera_info or OpenCV", *views)
+    lens = lone_camera(file, "camera_info or OpenCV", *views)
+    if "CameraExtrinsicMat" in file:  # Autoware inverts it to project a LiDAR point
+        return lens + Calibration(links=(Link(LIDAR, file.source, file.pose("CameraExtrinsicMat")),))
+    return lens
 
 
 def _model(file: Values, key: str) -> str:
-    if file.text("distortion_model", ""):
-        return _MODELS[file.choice("distortion_model", _MODELS)]
+    if file.text(name := file.first_of("distortion_model", "DistModel"), ""):
+        return _MODELS[file.choice(name, _MODELS)]
     if "fisheye_model" in file:
         return (
             "equidistant" if file.choice("fisheye_model", ("0", "1", "false", "true")) in ("1", "true") else "pinhole"
@@ -96,17 +101,24 @@ def read_camodocal(file: Values) -> Calibration:
         rational = terms.named("k3 k4 k5 k6", 0.0)
         distortion = (*terms.named("k1 k2 p1 p2"), *(rational if any(rational) else ()))
         view = file.view("pinhole", size, projection.named("fx fy cx cy"), distortion)
-    return lone_camera(file, "OpenCV", view)
+    lens = lone_camera(file, "OpenCV", view)
+    if "extrinsicRotation" in file:  # VINS-Mono's
+        pose = file.split_pose("extrinsicRotation", "extrinsicTranslation")
+        return lens + Calibration(links=(Link(IMU, file.source, pose),))
+    return lens
 
 
-def parse_storage_xml(text: str, source: str) -> dict[str, Any]:
-    """FileStorage's XML in the shape of its YAML. Calibrations go two levels deep."""
+def parse_xml(text: str, source: str) -> ElementTree.Element:
     if "<!DOCTYPE" in text:
-        raise InputError(f"{source} has a DOCTYPE, which OpenCV's files never have. Check that it is the right file.")
+        raise InputError(f"{source} has a DOCTYPE, which no calibration has. Check that it is the right file.")
     try:
-        root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text))
+        return ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text))
     except ElementTree.ParseError as error:
         raise InputError(f"{source} is not valid XML: {error}. Check the tags.") from None
+
+
+def storage_document(root: ElementTree.Element) -> dict[str, Any]:
+    """FileStorage's XML in the shape of its YAML. Calibrations go two levels deep."""
 
     def content(element: ElementTree.Element) -> str:
         return (element.text or "").strip().strip('"')

@@ -1,4 +1,6 @@
-"""Files of the LiDAR-camera tools FAST-LIVO2 and direct_visual_lidar_calibration."""
+"""Files of the LiDAR-camera tools FAST-LIVO 1 and 2, FAST-Calib, R3LIVE and direct_visual_lidar_calibration."""
+
+import numpy as np
 
 from livissfm_ros.geometry.poses import make_pose
 from livissfm_ros.recording.calibration.facts import IMU, LIDAR, Calibration, CameraFacts, Link
@@ -22,7 +24,7 @@ def read_fast_livo2(file: Values) -> Calibration:
         file.part("extrin_calib"),
         file.optional_part("time_offset"),
     )
-    links = [Link(file.source, LIDAR, extrinsics.split_pose("Rcl", "Pcl"))]
+    links = [_camera_from_lidar(extrinsics)]
     if "extrinsic_R" in extrinsics:
         links.append(Link(IMU, LIDAR, extrinsics.split_pose("extrinsic_R", "extrinsic_T")))
     # It adds each offset to that sensor's stamps, but never shifts Livox messages.
@@ -43,7 +45,40 @@ def read_fast_livo2_camera(file: Values) -> Calibration:
     distortion = file.named(keys) if fisheye or any(key in file for key in keys.split()) else []
     size, intrinsics = file.named("cam_width cam_height"), file.named("cam_fx cam_fy cam_cx cam_cy")
     view = file.view("equidistant" if fisheye else "pinhole", size, intrinsics, distortion)
-    return lone_camera(file, "FAST-LIVO2 camera", view)
+    lens = lone_camera(file, "FAST-LIVO2 camera", view)
+    return lens + Calibration(links=(_camera_from_lidar(file),)) if "Rcl" in file else lens
+
+
+def read_fast_calib(file: Values) -> Calibration:
+    """Its result of several scenes, which is the extrinsic alone. That of one scene is FAST-LIVO2's camera file too."""
+    return lone_camera(file, "FAST-Calib") + Calibration(links=(_camera_from_lidar(file),))
+
+
+def read_fast_livo(file: Values) -> Calibration:
+    """The main file of the first version. Its camera file is like the second's."""
+    camera, mapping = file.part("camera"), file.optional_part("mapping")
+    links = [_camera_from_lidar(camera)]
+    if "extrinsic_R" in mapping:
+        links.append(Link(IMU, LIDAR, mapping.split_pose("extrinsic_R", "extrinsic_T")))
+    topic, offset_s = camera.text("img_topic", ""), file.number("delta_time", 0.0)
+    facts = CameraFacts(file.source, "FAST-LIVO", file.source, topic=topic, clock_offset_s=offset_s)
+    return Calibration((facts,), tuple(links), lidar_topic=file.optional_part("common").text("lid_topic", ""))
+
+
+def read_r3live(file: Values) -> Calibration:
+    """The camera's pose is in the IMU's frame. R3LIVE gives that the LiDAR's axes, and compiles in their offset."""
+    camera = file.part("r3live_vio")
+    size, distortion = camera.named("image_width image_height"), camera.numbers("camera_dist_coeffs", 5)
+    view = camera.view("pinhole", size, camera.intrinsics("camera_intrinsic"), distortion)
+    # It takes the delay off the LiDAR's stamps.
+    offset_s = file.optional_part("r3live_lio").number("lidar_time_delay", 0.0)
+    facts = CameraFacts(file.source, "R3LIVE", file.source, views=(view,), clock_offset_s=offset_s)
+    link = Link(IMU, file.source, camera.split_pose("camera_ext_R", "camera_ext_t"))
+    return Calibration((facts,), (link,), guesses=(Link(IMU, LIDAR, np.eye(4)),))
+
+
+def _camera_from_lidar(part: Values) -> Link:
+    return Link(part.source, LIDAR, part.split_pose("Rcl", "Pcl"))
 
 
 def read_direct(file: Values) -> Calibration:

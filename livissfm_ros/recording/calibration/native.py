@@ -1,5 +1,6 @@
 """Our own calibration file. Every key of a camera is optional, so that it can also complete other tools' files."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +10,22 @@ from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import COEFFICIENTS
 from livissfm_ros.geometry.poses import invert, make_pose
-from livissfm_ros.recording.calibration.facts import IMU, LIDAR, NATIVE, Calibration, CameraFacts, Link, View
+from livissfm_ros.recording.calibration.facts import (
+    IMU,
+    LIDAR,
+    NATIVE,
+    Calibration,
+    CameraFacts,
+    LidarFacts,
+    Link,
+    View,
+)
 from livissfm_ros.recording.calibration.masks import mask_to_text, read_mask
 from livissfm_ros.recording.calibration.values import Values
 from livissfm_ros.sensors.rig import Rig, RigCamera
 
 FORMAT_VERSION = 1
-KEYS = ("format_version", "lidar_frame", "imu_from_lidar", "cameras")
+KEYS = ("format_version", "lidar_frame", "imu_from_lidar", "cameras", "lidars")
 _LENS_KEYS = ("model", "size", "intrinsics", "distortion")
 _CAMERA_KEYS = (
     "name",
@@ -39,13 +49,10 @@ def read_native(file: Values) -> Calibration:
             "format_version", f"is not {FORMAT_VERSION}, the one that this version reads. Upgrade livissfm"
         )
     file.only(KEYS)
-    entries = file.content.get("cameras") or []
-    if not isinstance(entries, list):
-        raise file.refuse("cameras", "must be a list. Begin each camera with '- name:' or '- topic:'")
     links = [Link(IMU, LIDAR, _pose(file, "imu_from_lidar"))] if "imu_from_lidar" in file else []
     cameras = []
-    for index, content in enumerate(entries):
-        entry, node = Values(content, file.source, f"cameras[{index}]."), f"{file.source}#{index}"
+    for index, entry in enumerate(file.parts("cameras")):
+        node = f"{file.source}#{index}"
         entry.only(_CAMERA_KEYS)
         if "lidar_from_camera" in entry and "camera_from_lidar" in entry:
             raise entry.refuse("camera_from_lidar", "says the same as 'lidar_from_camera'. Keep one")
@@ -65,7 +72,17 @@ def read_native(file: Values) -> Calibration:
             mask=read_mask(entry.text("mask"), file.source) if "mask" in entry else None,
         )
         cameras.append(facts)
-    return Calibration(tuple(cameras), tuple(links), lidar_frame=file.text("lidar_frame", ""))
+    lidars = tuple(map(_lidar, file.parts("lidars")))
+    return Calibration(tuple(cameras), tuple(links), lidar_frame=file.text("lidar_frame", ""), lidars=lidars)
+
+
+def _lidar(entry: Values) -> LidarFacts:
+    entry.only(("topic", "frame", "lidar_from_sensor", "clock_offset_s"))
+    topic, frame = entry.text("topic", ""), entry.text("frame", "").lstrip("/")
+    if not (topic or frame):
+        raise entry.refuse("", "names no LiDAR. Give its 'topic' or its 'frame'")
+    pose = _pose(entry, "lidar_from_sensor") if "lidar_from_sensor" in entry else None
+    return LidarFacts(topic, frame, pose, entry.number("clock_offset_s", 0.0))
 
 
 def _view(entry: Values) -> View:
@@ -86,6 +103,8 @@ def _pose(owner: Values, key: str) -> Array:
 def rig_to_text(rig: Rig) -> str:
     """Exact, and complete in itself: masks are written into it."""
     content = {"format_version": FORMAT_VERSION, "lidar_frame": rig.lidar_frame, "cameras": [*map(_entry, rig.cameras)]}
+    if rig.lidars:
+        content["lidars"] = [asdict(one) | {"lidar_from_sensor": one.lidar_from_sensor.tolist()} for one in rig.lidars]
     return _HEADER + yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=120)
 
 

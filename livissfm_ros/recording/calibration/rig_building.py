@@ -30,7 +30,7 @@ def assemble_rig(
 
     links = [Link(one.node, _node(matches[one]), view.camera_from_view) for one, view in views.items()]
     links += [Link(one.node, _node(stream), np.eye(4)) for one, stream in matches.items() if not one.views]
-    links += reversed(calibration.links)
+    links += [*reversed(calibration.links), *calibration.guesses]
     for stream in (stream for stream in streams if stream.lidar_from_camera is not None):
         links.append(_recorded_link(stream, streams, [views[one] for one in facts[stream] if one in views]))
     lidar_from = _place(links)
@@ -184,9 +184,9 @@ def _what_is_missing(
             ]
     if any(no_pose for *_, no_pose in incomplete):
         formats = {facts.format for facts in calibration.cameras}
-        if "Kalibr" in formats:
+        for tool in sorted(formats & {"Kalibr", "Basalt"}):
             imu = ", or 'imu_from_lidar'," if any(IMU in (link.a, link.b) for link in calibration.links) else ""
-            causes.append(f"Kalibr knows no LiDAR; one camera's extrinsic{imu} places its whole chain.")
+            causes.append(f"{tool} knows no LiDAR; one camera's extrinsic{imu} places its whole chain.")
         if "KITTI" in formats:
             causes.append(
                 "KITTI keeps it in calib_velo_to_cam.txt, calib_cam_to_velo.txt or the 'Tr' line of calib.txt."

@@ -19,14 +19,18 @@ from livissfm_ros.settings.documents import suggestion
 _MAX_NUMBER = 1e12
 _MAX_SIDE_PX = 65_535
 _MAX_LEVER_ARM_M = 20.0
+# Of the focal length. OpenCV's fisheye calibration fits a skew unless told not to, though no sensor has one.
+_NO_SKEW, _MAX_SKEW = 1e-3, 1e-2
 _ROUNDING = 0.03  # lets rotations through that were rounded to two decimals
 
 
 class Values:
-    """One level of keys in a file."""
+    """One level of keys in a file. It keeps track of those that were read."""
 
-    def __init__(self, content: Any, source: str, prefix: str = "") -> None:
-        self.source, self._prefix = source, prefix
+    def __init__(self, content: Any, source: str, prefix: str = "", outer: Values | None = None) -> None:
+        self.source, self.prefix = source, prefix
+        self.notes: list[str] = outer.notes if outer else []  # warnings about the file
+        self._read: set[tuple[int, str]] = outer._read if outer else set()
         if not isinstance(content, dict):
             raise self.refuse("", "must hold keys and values. Check the indentation")
         self.content: dict[str, Any] = content
@@ -35,7 +39,7 @@ class Values:
         return self.content.get(key) is not None
 
     def refuse(self, key: str, problem: str) -> InputError:
-        name = f"{self._prefix}{key}".rstrip(".")
+        name = f"{self.prefix}{key}".rstrip(".")
         subject, stop = f"{name!r:.200} " if name else "it ", "" if problem[-1] in ".?" else "."
         return InputError(f"{self.source}: {subject}{problem}{stop}")
 
@@ -49,7 +53,20 @@ class Values:
                 raise self.refuse(key, f"is not a known key. {suggestion(key, known)}")
 
     def part(self, key: str) -> Values:
-        return Values(self._required(key), self.source, f"{self._prefix}{key}.")
+        return Values(self._required(key), self.source, f"{self.prefix}{key}.", self)
+
+    def parts(self, key: str) -> list[Values]:
+        entries = self._required(key) if key in self else []
+        if not isinstance(entries, list):
+            raise self.refuse(key, "must be a list. Begin each entry with '- ', as in '- topic:'")
+        return [Values(entry, self.source, f"{self.prefix}{key}[{k}].", self) for k, entry in enumerate(entries)]
+
+    def pass_over(self, *keys: str) -> None:
+        """For keys that are understood, and add nothing to what was read."""
+        self._read.update((id(self.content), key) for key in keys)
+
+    def was_read(self, content: dict[str, Any], key: str) -> bool:
+        return (id(content), key) in self._read
 
     def optional_part(self, key: str) -> Values:
         return self.part(key) if key in self else Values({}, self.source)
@@ -74,7 +91,7 @@ class Values:
 
     def numbers(self, key: str, *counts: int) -> Array:
         """From a list, rows, a line of numbers or a matrix with `data`. With no `counts`, any length will do."""
-        numbers = [self._number(key, word) for word in _words(self._required(key))]
+        numbers = [self._number(key, word) for word in words_in(self._required(key))]
         if counts and len(numbers) not in counts:
             wanted = " or ".join(map(str, counts))
             raise self.refuse(key, f"has {len(numbers)} numbers and needs {wanted}. Decimals take a point")
@@ -117,8 +134,10 @@ class Values:
         matrix = self.numbers(key, 3 * columns).reshape(3, columns)
         if not matrix.any():
             raise self.refuse(key, "is all zero: the camera is uncalibrated. Calibrate it, or use --no-cameras")
-        if matrix[1, 0] or matrix[2, :2].any() or abs(matrix[0, 1]) > 1e-3 * abs(matrix[0, 0]):
+        if matrix[1, 0] or matrix[2, :2].any() or abs(matrix[0, 1]) > _MAX_SKEW * abs(matrix[0, 0]):
             raise self.refuse(key, "must have the rows [fx 0 cx], [0 fy cy], [0 0 1]. It is transposed or has skew")
+        if abs(matrix[0, 1]) > _NO_SKEW * abs(matrix[0, 0]) and not self.notes:
+            self.notes.append(f"{self.source}: the skew of {matrix[0, 1]:.1f} px in '{key}' is taken to be zero.")
         return matrix[[0, 1, 0, 1], [0, 1, 2, 2]]
 
     def view(
@@ -135,8 +154,12 @@ class Values:
         width, height = (1, 1) if size is None else map(int, size)
         if 0 < min(fx, fy) < 5:
             raise self.refuse("", f"has a focal length of {min(fx, fy):g}. Give intrinsics in pixels")
+        terms = tuple(map(float, distortion))
+        # [0,12,0,3] for 0.12 and 0.3. Only a mirror parameter, which comes first, may be a whole number above 1.
+        if all(term.is_integer() for term in terms) and any(abs(term) > 1 for term in terms[1:]):
+            raise self.refuse("", "has a distortion of whole numbers, as decimal commas give. Write decimal points")
         try:
-            lens = Camera(model, width, height, fx, fy, cx, cy, tuple(map(float, distortion)))
+            lens = Camera(model, width, height, fx, fy, cx, cy, terms)
         except InputError as error:
             raise self.refuse("", f"has no usable lens. {error}") from None
         return View(lens, sized=size is not None, **details)
@@ -144,6 +167,7 @@ class Values:
     def _required(self, key: str) -> Any:
         if key not in self:
             raise self.refuse(key, "is missing. Add it, or check its spelling and indentation")
+        self.pass_over(key)
         return self.content[key]
 
     def _number(self, key: str, word: Any) -> float:
@@ -156,9 +180,9 @@ class Values:
         return number
 
 
-def _words(value: Any) -> list[Any]:
+def words_in(value: Any) -> list[Any]:
     if isinstance(value, dict) and "data" in value:
-        return _words(value["data"])
+        return words_in(value["data"])
     if isinstance(value, list):
-        return [word for item in value for word in _words(item)]
+        return [word for item in value for word in words_in(item)]
     return value.split() if isinstance(value, str) else [value]
