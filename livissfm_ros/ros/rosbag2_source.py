@@ -2,7 +2,6 @@
 
 import importlib.util
 import tempfile
-from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -19,9 +18,10 @@ def rosbag2_backend(path: Path) -> Source | None:
 
 
 class Rosbag2Source(Merged):
-    """The built-in reader indexes the bag, and carries on wherever rosbag2 gives up.
+    """The built-in reader indexes the bag and reads along, and carries on from the first message on which they differ.
 
-    It does so at a damaged file, a storage plugin that is not installed, or a bag from a later distribution.
+    rosbag2 gives up at a storage plugin that is not installed or a bag from a later distribution. At damage it may
+    stop, skip a chunk or skip the rest of a file, all without a word, so its messages alone cannot show what is lost.
     """
 
     def __init__(self, path: Path) -> None:
@@ -29,18 +29,19 @@ class Rosbag2Source(Merged):
         super().__init__([open_bag(path, lambda: Path(tempfile.mkdtemp(dir=self._scratch.name), "bag"))])
 
     def messages(self, topics: Collection[str], start_ns: int = 0) -> Iterator[Message]:
-        given: Counter[str] = Counter()
-        if topics and start_ns <= self.start_ns and not self.warnings:
-            with suppress(ImportError, RuntimeError, TypeError, ValueError):
-                for message in self.read_with_rosbag2(topics):
-                    given[message.topic] += 1
-                    yield message
-            if all(given[topic] == self.counts().get(topic, 0) for topic in topics):
-                return
-        for message in super().messages(topics, start_ns):
-            given[message.topic] -= 1
-            if given[message.topic] < 0:
+        checked = super().messages(topics, start_ns)
+        from_the_start = topics and start_ns <= self.start_ns
+        offered = self._until_failure(topics) if from_the_start else iter(())
+        for message in checked:
+            if (theirs := next(offered, None)) != message:
                 yield message
+                break
+            yield theirs
+        yield from checked
+
+    def _until_failure(self, topics: Collection[str]) -> Iterator[Message]:
+        with suppress(ImportError, RuntimeError, TypeError, ValueError, KeyError, MemoryError):
+            yield from self.read_with_rosbag2(topics)
 
     def read_with_rosbag2(self, topics: Collection[str]) -> Iterator[Message]:
         import rosbag2_py

@@ -9,15 +9,16 @@ import apsw
 import yaml
 
 from livissfm_ros.errors import InputError
+from livissfm_ros.recording.sources.chunked_file import ChunkedFile
 from livissfm_ros.recording.sources.compression import ZSTD_MAGIC, unpack_file
-from livissfm_ros.recording.sources.indexed_file import open_chunked_file
 from livissfm_ros.recording.sources.limits import MAX_METADATA_BYTES
-from livissfm_ros.recording.sources.record_formats import MCAP_MAGIC, ROS1_MAGIC
+from livissfm_ros.recording.sources.mcap_format import MCAP_MAGIC
+from livissfm_ros.recording.sources.ros1_format import ROS1_MAGIC
 from livissfm_ros.recording.sources.source import Merged, Source, absolute_topic
 from livissfm_ros.recording.sources.sqlite_file import SqliteFile
 
 _STORAGE_NAME = re.compile(r"[^.].*\.(db3|mcap|bag|bag\.active)(\.zstd)?")
-_EXPECTED = "Give a ROS 2 bag's folder, a .mcap, .db3 or ROS 1 .bag file, or a KITTI sequence or drive folder."
+_EXPECTED = "Give a ROS 2 bag's folder, a .mcap, .db3 or ROS 1 .bag file, a folder of scans, or a KITTI folder."
 
 
 def open_bag(path: Path, scratch: Callable[[], Path]) -> Source:
@@ -55,7 +56,7 @@ def _open_file(path: Path, scratch: Callable[[], Path], name: str = "") -> Sourc
         return _open_packed(path, scratch)
     name = name or path.name
     if head.startswith((MCAP_MAGIC, ROS1_MAGIC)):
-        return open_chunked_file(path, name, ros1=head.startswith(ROS1_MAGIC))
+        return ChunkedFile(path, name, ros1=head.startswith(ROS1_MAGIC))
     if head.startswith(b"SQLite format 3"):
         try:
             return SqliteFile(path, name, scratch)

@@ -17,6 +17,7 @@ class Message(NamedTuple):
     time_ns: int  # when it was recorded or received
     data: bytes  # CDR, unless `ros1`
     ros1: bool = False
+    problem: str = ""  # why it could not be read from its file or its packets
 
 
 class Source:
@@ -38,9 +39,11 @@ class Source:
     def close(self) -> None:
         """Release open files."""
 
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
+    def warn(self, text: str, subject: str = "") -> None:
+        """With a `subject` to begin it, it replaces the last warning that began so."""
+        if subject + text not in self.warnings:
+            kept = [old for old in self.warnings if not (subject and old.startswith(subject))]
+            self.warnings[:] = [*kept, subject + text]
 
 
 class Merged(Source):
@@ -92,6 +95,11 @@ def in_time_order(parts: Iterable[tuple[int, Callable[[], Iterator[Message]]]]) 
 
     merged = heapq.merge(*(keyed(*part) for part in parts), key=lambda item: item[0])
     return (message for _, message in merged if message is not None)
+
+
+def full_type(name: str) -> str:
+    """ROS 1 and the first ROS 2 releases left out the middle."""
+    return name.replace("/", "/msg/") if name.count("/") == 1 else name
 
 
 def absolute_topic(name: str) -> str:

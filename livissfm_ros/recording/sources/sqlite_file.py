@@ -4,23 +4,24 @@ import shutil
 import struct
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import apsw
 
-from livissfm_ros.recording.sources.source import Message, Source, absolute_topic
+from livissfm_ros.recording.sources.source import Message, Source, absolute_topic, full_type
 
 # A spoilt value can turn into text that does not decode, or that is no number.
 _DAMAGE = (apsw.Error, ValueError, TypeError)
+_SINGLE_STEPS, _MOST_TRIES = 1000, 1500  # past rows that cannot be read; after the first many, steps grow
 
 
 class SqliteFile(Source):
     def __init__(self, path: Path, name: str, scratch: Callable[[], Path]) -> None:
         super().__init__()
-        self._name = name
+        self._name, self._missing = name, 0
+        self._unreadable: set[int] = set()
         self.damaged = _is_short(path)
         self._database = _connect(_address(path, scratch), self.damaged)
         try:
@@ -31,7 +32,7 @@ class SqliteFile(Source):
             self.close()
             raise
         self._topics = {number: absolute_topic(str(topic)) for number, topic, _ in rows}
-        self.types = {self._topics[number]: _full_type(str(kind)) for number, _, kind in rows}
+        self.types = {self._topics[number]: full_type(str(kind)) for number, _, kind in rows}
         self._counts: dict[str, int] | None = None
         if not self.damaged:
             try:
@@ -54,32 +55,67 @@ class SqliteFile(Source):
         return self._counts or {}
 
     def messages(self, topics: Collection[str], start_ns: int = 0) -> Iterator[Message]:
-        numbers = ", ".join(str(int(number)) for number, topic in self._topics.items() if topic in topics)
-        # A crash can spoil the index of times. The table's own order is that of arrival, which is close enough.
-        table, order = ("messages NOT INDEXED", "id") if self.damaged else ("messages", "timestamp")
-        query = f"SELECT topic_id, timestamp, data FROM {table} WHERE topic_id IN ({numbers}) AND timestamp >= ?"
-        try:
-            for number, time_ns, data in self._database.execute(f"{query} ORDER BY {order}", (start_ns,)):
-                if isinstance(time_ns, int) and isinstance(data, bytes):
-                    start_ns, topic = time_ns + 1, self._topics[number]
-                    yield Message(topic, self.types[topic], time_ns, data)
-        except _DAMAGE:
-            if order == "timestamp":
+        numbers = [int(number) for number, topic in self._topics.items() if topic in topics]
+        if not self.damaged:
+            query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({', '.join(map(str, numbers))})"
+            try:
+                for number, time_ns, data in self._database.execute(
+                    f"{query} AND timestamp >= ? ORDER BY timestamp", (start_ns,)
+                ):
+                    if isinstance(time_ns, int) and isinstance(data, bytes):
+                        start_ns, topic = time_ns + 1, self._topics[number]
+                        yield Message(topic, self.types[topic], time_ns, data)
+                return
+            except _DAMAGE:
                 self._survey_damage()
-                yield from self.messages(topics, start_ns)
+        # A crash can spoil the index of times. The table's own order is that of arrival, which is close enough.
+        for row, number, time_ns in self._readable_rows():
+            if number in numbers and time_ns >= start_ns and (data := self._data(row)) is not None:
+                yield Message(self._topics[number], self.types[self._topics[number]], time_ns, data)
 
     def close(self) -> None:
         self._database.close()
 
     def _survey_damage(self) -> None:
         self.damaged, self.start_ns, self.end_ns = True, 0, 0
-        self.warn(f"{self._name} is cut short or damaged, as after a crash. It is read as far as it goes.")
         counts: Counter[int] = Counter()
-        with suppress(*_DAMAGE):
-            for number, time_ns in self._database.execute("SELECT topic_id, timestamp FROM messages NOT INDEXED"):
-                self.start_ns, self.end_ns = min(self.start_ns or time_ns, time_ns), max(self.end_ns, time_ns)
-                counts[number] += 1
-        self._counts, self.rows = self._by_name(counts), counts.total()
+        last = 0
+        for last, number, time_ns in self._readable_rows():  # noqa: B007
+            self.start_ns, self.end_ns = min(self.start_ns or time_ns, time_ns), max(self.end_ns, time_ns)
+            counts[number] += 1
+        self._counts, self.rows, self._missing = self._by_name(counts), counts.total(), last - counts.total()
+        self._warn_of_loss()
+
+    def _readable_rows(self) -> Iterator[tuple[int, int, int]]:
+        """Id, topic and time. An error ends a query, so another begins at a later id."""
+        query, first, failures = "SELECT id, topic_id, timestamp FROM messages WHERE id >= ? ORDER BY id", 0, 0
+        while failures < _MOST_TRIES:
+            try:
+                for row, number, time_ns in self._database.execute(query, (first,)):
+                    if row >= first and isinstance(time_ns, int):
+                        first, failures = row + 1, 0
+                        yield row, number, time_ns
+                return
+            except _DAMAGE:
+                failures += 1
+                first += max(1, failures - _SINGLE_STEPS)
+
+    def _data(self, row: int) -> bytes | None:
+        try:
+            (data,) = self._database.execute("SELECT data FROM messages WHERE id = ?", (row,)).fetchone()
+        except _DAMAGE:
+            data = None
+        if isinstance(data, bytes):
+            return data
+        self._unreadable.add(row)
+        self._warn_of_loss()
+        return None
+
+    def _warn_of_loss(self) -> None:
+        lost = max(self._missing, 0) + len(self._unreadable)
+        loss = f"At least {lost:,} of its messages {'are' if lost > 1 else 'is'} left out."
+        subject = f"{self._name} is cut short or damaged, as after a crash. "
+        self.warn(loss if lost else "It is read as far as it goes.", subject)
 
     def _by_name(self, counts: dict[int, int]) -> dict[str, int]:
         named: Counter[str] = Counter()
@@ -124,11 +160,6 @@ def _address(path: Path, scratch: Callable[[], Path]) -> str:
     shutil.copyfile(path, copy)
     shutil.copyfile(f"{path}-wal", f"{copy}-wal")
     return f"{copy.as_uri()}?mode=ro"
-
-
-def _full_type(name: str) -> str:
-    """The first ROS 2 releases left out the middle."""
-    return name.replace("/", "/msg/") if name.count("/") == 1 else name
 
 
 def _has_log(path: Path) -> bool:
