@@ -3,8 +3,12 @@
 /**:
   ros__parameters:
     input:
-      # The cloud topic. Empty: found in the recording.
+      # The cloud topic, or several parted by commas. Empty: found in the recording.
       lidar_topic: ""
+      # Of the scans' coordinates. Auto takes metres, and stops if that cannot be. One of: auto, m, cm, mm.
+      lidar_unit: "auto"
+      # For a folder of scans whose times nothing else tells.
+      scan_rate_hz: 10.0
       # One image topic per camera. Empty: found in the recording.
       image_topics: ""
       # False maps with the LiDAR alone.

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -14,10 +14,17 @@ from livissfm_ros.settings.loading import Settings
 _MAPPING_CODE = ("geometry", "sensors", "recording", "lidar", "vision", "mapping")
 
 
-def recording_identity(paths: Iterable[Path | str]) -> str:
+def recording_identity(paths: Sequence[Path | str]) -> str:
     """From the names, sizes and times of its files: reading a large bag twice would cost as much as mapping it."""
     files = (_files(path, "") if path.is_dir() else [_stamp(path, "")] for path in map(Path, paths) if path.exists())
-    return _digest(sorted(sorted(listing) for listing in files))
+    beside = [_stamp(file, file.name) for path in map(Path, paths) for file in _beside(path) if file.is_file()]
+    return _digest([*sorted(sorted(listing) for listing in files), *sorted(beside)])
+
+
+def _beside(path: Path) -> list[Path]:
+    """Files outside a recording that say how to read it: a folder's times, and an Ouster's metadata."""
+    path = path.absolute()
+    return [path.parent / name for name in ("times.txt", "timestamps.txt", f"{path.stem}.json")]
 
 
 def run_identity(source: str, rig: Rig, settings: Settings) -> str:

@@ -9,7 +9,7 @@ from livissfm_ros.jobs.identity import recording_identity
 from livissfm_ros.jobs.job import Job, Notify, ProgressCallback
 from livissfm_ros.jobs.results import Results
 from livissfm_ros.jobs.workspace import LiveRecording, is_live_run
-from livissfm_ros.recording.calibration import Calibration, read_calibration
+from livissfm_ros.recording.calibration import Calibration, calibration_for
 from livissfm_ros.recording.planning.decoder import Decoder, read_frames
 from livissfm_ros.recording.planning.survey import survey
 from livissfm_ros.recording.sources.recording import open_recording
@@ -34,7 +34,7 @@ def run(
     Raises InputError for input that cannot be used.
     """
     paths, settings = _paths(bags), load_settings(config, overrides)
-    calibration = read_calibration(_paths(calib) if settings.input.use_cameras else [])
+    calibration = calibration_for(_paths(calib), settings.input.use_cameras)
     with Job(out, settings, progress, notify) as job:
         if len(paths) == 1 and is_live_run(paths[0]):
             _map_live_run(job, paths[0], calibration)
@@ -44,9 +44,10 @@ def run(
 
 
 def _map_recording(job: Job, paths: list[Path], calibration: Calibration) -> None:
-    with open_recording(paths) as recording:
+    with open_recording(paths, scan_rate_hz=job.settings.input.scan_rate_hz) as recording:
         plan = survey(recording, job.settings.input, calibration)
-        job.notify(f"LiDAR: {plan.lidar.topic}. Cameras: {', '.join(plan.topics[1:]) or 'none'}.")
+        cameras = ", ".join(stream.topic for stream in plan.cameras)
+        job.notify(f"LiDAR: {', '.join(plan.lidar_topics)}. Cameras: {cameras or 'none'}.")
         job.begin(plan.rig, recording_identity(paths))
         decoder = Decoder(plan)
         reading_s = _feed(job, read_frames(recording, decoder), plan.scans)
@@ -56,7 +57,11 @@ def _map_recording(job: Job, paths: list[Path], calibration: Calibration) -> Non
 
 
 def _map_live_run(job: Job, folder: Path, calibration: Calibration) -> None:
-    if calibration.cameras or job.settings.input.model_dump(exclude_defaults=True).keys() - {"use_cameras"}:
+    if (
+        calibration.cameras
+        or calibration.lidars
+        or job.settings.input.model_dump(exclude_defaults=True).keys() - {"use_cameras"}
+    ):
         raise InputError(f"{folder} is a live recording, which is mapped as it was stored. Drop --calib and input.*.")
     recording = LiveRecording(folder, job.settings.input.use_cameras)
     job.begin(recording.rig, recording_identity([folder]))

@@ -7,6 +7,7 @@ A recording's state is in `run-<fingerprint>`, so that other input or settings c
 import re
 import shutil
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from livissfm_ros.errors import InputError
@@ -16,7 +17,6 @@ from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.mapping.storage.map_file import load_result
 from livissfm_ros.recording.calibration import rig_from_text
 from livissfm_ros.sensors.frames import Image, Scan
-from livissfm_ros.sensors.rig import Rig
 
 RESULT, FINISHED, RIG, FRAMES = "result.npz", "finished.json", "rig.yaml", "frames"
 
@@ -73,7 +73,7 @@ class LiveRecording:
     def __init__(self, folder: Path, cameras: bool) -> None:
         check_format(folder.absolute().parent)
         rig = rig_from_text((folder / RIG).read_text(encoding="utf-8"))
-        self.rig = rig if cameras else Rig((), rig.lidar_frame)
+        self.rig = rig if cameras else replace(rig, cameras=())
         self._store = FrameStore(folder / FRAMES, rig)
         scans = [(stamp_ns, -1) for stamp_ns in self._store.scan_stamps()]
         images = [(stamp_ns, k) for k in range(len(self.rig.cameras)) for stamp_ns in self._store.image_stamps(k)]

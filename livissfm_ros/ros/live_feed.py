@@ -105,6 +105,15 @@ class LiveFeed:
             self._heard_s[message.topic] = time.monotonic()
             self._spool.put(message)
 
+    def _keep(self, frames: list[Scan | Image], names: list[str]) -> None:
+        for frame in frames:
+            if isinstance(frame, Scan):
+                self._store.put_scan(frame)
+                self._stored.put((-1, frame.stamp_ns))
+            else:
+                self._store.put_image(frame)
+                self._stored.put((names.index(frame.camera), frame.stamp_ns))
+
     def _decode_all(self, decoder: Decoder) -> None:
         names = [camera.name for camera in decoder.plan.rig.cameras]
         try:
@@ -112,14 +121,10 @@ class LiveFeed:
                 if (message := self._spool.peek(0, _POLL_S)) is None:
                     continue
                 with self._decoder_lock:
-                    frame = decoder.decode(message)
-                if isinstance(frame, Scan):
-                    self._store.put_scan(frame)
-                    self._stored.put((-1, frame.stamp_ns))
-                elif frame is not None:
-                    self._store.put_image(frame)
-                    self._stored.put((names.index(frame.camera), frame.stamp_ns))
+                    frames = decoder.gathered(decoder.decode(message))
+                self._keep(frames, names)
                 self._spool.drop_first()
+            self._keep(decoder.remaining(), names)
             self._decoding.set_result(None)
         except Exception as error:
             self._decoding.set_exception(error)

@@ -9,7 +9,7 @@ from rclpy.node import Node
 from livissfm_ros.errors import LivissfmError
 from livissfm_ros.jobs.job import Job
 from livissfm_ros.mapping.events import Event, ScanRegistered
-from livissfm_ros.recording.calibration import read_calibration
+from livissfm_ros.recording.calibration import calibration_for
 from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.ros.display import Display
 from livissfm_ros.ros.link import Receiver
@@ -36,7 +36,7 @@ class MappingNode:
         self._staying = not link or parameters.arguments["keep_showing"] is True
         self._interrupted = self._written = False
         topics = settings.input if link else resolve_topics(node, settings.input)
-        calibration = read_calibration(parameters.paths("calib") if topics.use_cameras else [])
+        calibration = calibration_for(parameters.paths("calib"), topics.use_cameras)
         out = next(iter(parameters.paths("out")), _new_folder(node))
         self._job = Job(out, settings, self._progress, self._say)
         if link:

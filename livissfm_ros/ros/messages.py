@@ -47,7 +47,7 @@ def scan_table(points: Array, **columns: Array | None) -> tuple[Array, tuple[str
 def frame_message(frame: Scan | Image) -> PointCloud2 | CompressedImage:
     """A decoded frame, in the one layout that `frame_from_message` restores bit for bit."""
     if isinstance(frame, Scan):
-        table = scan_table(frame.points, intensity=frame.intensity, time=frame.offsets_s)
+        table = scan_table(frame.points, intensity=frame.intensity, time=frame.offsets_s, sensor=frame.sensors)
         return cloud_message(header("", frame.stamp_ns), *table)
     kind = "png" if frame.encoded.startswith(b"\x89PNG") else "jpeg"
     return CompressedImage(header=header(frame.camera, frame.stamp_ns), format=kind, data=_bytes(frame.encoded))
@@ -58,7 +58,8 @@ def frame_from_message(message: PointCloud2 | CompressedImage) -> Scan | Image:
         return Image(message.header.frame_id, stamp_of(message), message.data.tobytes())
     rows = np.frombuffer(message.data, "<f4").reshape(-1, len(message.fields))
     columns = {field.name: rows[:, k].copy() for k, field in enumerate(message.fields) if k >= 3}
-    return Scan(stamp_of(message), rows[:, :3].copy(), columns.get("intensity"), columns.get("time"))
+    sensors = columns["sensor"].astype(np.uint8) if "sensor" in columns else None
+    return Scan(stamp_of(message), rows[:, :3].copy(), columns.get("intensity"), columns.get("time"), sensors)
 
 
 def path_message(frame: str, stamps_ns: Array, poses: Array) -> Path:

@@ -4,7 +4,7 @@ from rclpy.node import Node
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.jobs.identity import recording_identity
-from livissfm_ros.recording.calibration import read_calibration
+from livissfm_ros.recording.calibration import calibration_for
 from livissfm_ros.recording.planning.decoder import Decoder, read_frames
 from livissfm_ros.recording.planning.survey import survey
 from livissfm_ros.recording.sources.recording import open_recording
@@ -22,8 +22,8 @@ class ReaderNode:
 
     def run(self) -> None:
         link, settings, bags = self._link, self._parameters.settings.input, self._parameters.paths("bag")
-        calibration = read_calibration(self._parameters.paths("calib") if settings.use_cameras else [])
-        with open_recording(bags, rosbag2_backend) as recording:
+        calibration = calibration_for(self._parameters.paths("calib"), settings.use_cameras)
+        with open_recording(bags, rosbag2_backend, settings.scan_rate_hz) as recording:
             plan = survey(recording, settings, calibration)
             link.tell(plan=plan.to_json(), source=recording_identity(bags), settings=settings.model_dump(mode="json"))
             decoder = Decoder(plan)

@@ -30,9 +30,9 @@ _LAST_MESSAGES_S = 0.5  # for what was under way when listening is ended
 def resolve_topics(node: Node, settings: InputSettings) -> InputSettings:
     """Topic names in the settings follow the node's namespace and remappings. So does the name `points`."""
     remapped = node.resolve_topic_name("points") != node.resolve_topic_name("points", only_expand=True)
-    lidar = settings.lidar_topic or "points" * remapped
+    lidar = ",".join(_resolve(node, topic) for topic in settings.lidar_topics or ["points"] * remapped)
     images = tuple(_resolve(node, topic) for topic in settings.image_topics)
-    return settings.model_copy(update={"lidar_topic": lidar and _resolve(node, lidar), "image_topics": images})
+    return settings.model_copy(update={"lidar_topic": lidar, "image_topics": images})
 
 
 def _resolve(node: Node, topic: str) -> str:

@@ -22,6 +22,7 @@ class Scan:
     points: Array  # (N, 3) float32, finite, in the LiDAR's frame
     intensity: Array | None = None  # (N,) float32, on the sensor's own scale
     offsets_s: Array | None = None  # (N,) float32, each point's time after the stamp; may be negative
+    sensors: Array | None = None  # (N,) uint8, which of the rig's `lidars` took each point, if it has several
 
 
 @dataclass(frozen=True)

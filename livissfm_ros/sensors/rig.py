@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import Camera
 
@@ -30,4 +32,11 @@ class Rig:
     cameras: tuple[RigCamera, ...] = ()
     lidar_frame: str = ""
     elevation_offset_rad: float = 0.0  # added to the elevation of every LiDAR beam; measured anew by each run
-    lidars: tuple[RigLidar, ...] = ()  # all of them, if there are several. The first one's frame is the LiDAR frame.
+    # Empty for one LiDAR whose rays begin at the origin of `lidar_frame`, which is the frame of the first one's clouds.
+    lidars: tuple[RigLidar, ...] = ()
+    stamped_at: float = 0.5  # how far through its sweep a scan without point times is stamped, from 0 to 1
+
+    @property
+    def mounts(self) -> Array:
+        """Each LiDAR's `lidar_from_sensor`."""
+        return np.array([lidar.lidar_from_sensor for lidar in self.lidars] or [np.eye(4)])

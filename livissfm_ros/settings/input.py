@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
-from pydantic import Field, model_validator
+from typing import Literal
+
+from pydantic import Field, field_validator, model_validator
 
 from livissfm_ros.settings.section import Section
 
 
 class InputSettings(Section):
-    lidar_topic: str = Field(default="", description="The cloud topic. Empty: found in the recording.")
+    lidar_topic: str = Field(
+        default="", description="The cloud topic, or several parted by commas. Empty: found in the recording."
+    )
+    lidar_unit: Literal["auto", "m", "cm", "mm"] = Field(
+        default="auto", description="Of the scans' coordinates. Auto takes metres, and stops if that cannot be."
+    )
+    scan_rate_hz: float = Field(
+        default=10.0, ge=0.01, le=1000, description="For a folder of scans whose times nothing else tells."
+    )
     image_topics: tuple[str, ...] = Field(
         default=(), description="One image topic per camera. Empty: found in the recording."
     )
@@ -20,6 +30,15 @@ class InputSettings(Section):
         default=(),
         description="CAMERA=FILE, by camera name or image topic: an image that is black where pixels are ignored.",
     )
+
+    @property
+    def lidar_topics(self) -> list[str]:
+        return [topic for part in self.lidar_topic.strip("[]").split(",") if (topic := part.strip())]
+
+    @field_validator("lidar_topic", mode="before")
+    @classmethod
+    def _join(cls, value: object) -> object:
+        return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
 
     @model_validator(mode="after")
     def _check(self) -> InputSettings:

@@ -13,7 +13,7 @@ from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.map_result import Loop, MapResult, Piece
-from livissfm_ros.sensors.rig import Rig, RigCamera
+from livissfm_ros.sensors.rig import Rig, RigCamera, RigLidar
 
 FORMAT_VERSION = 1
 _PLAIN = ("scans", "images", "warnings", "seconds", "noise_m", "min_range_m", "max_range_m", "intensity_scale")
@@ -65,4 +65,5 @@ def _rig(arrays: Any, name: str, facts: dict[str, Any]) -> Rig:
         camera["lens"] = Camera(**{**camera["lens"], "distortion": tuple(camera["lens"]["distortion"])})
         camera["lidar_from_camera"] = np.array(camera["lidar_from_camera"])
         cameras.append(RigCamera(**camera, mask=arrays.get(f"{name}.{number}.mask")))
-    return Rig(tuple(cameras), facts["lidar_frame"], facts["elevation_offset_rad"])
+    lidars = (RigLidar(np.array(each.pop("lidar_from_sensor")), **each) for each in facts.get("lidars", ()))
+    return Rig(tuple(cameras), facts["lidar_frame"], facts["elevation_offset_rad"], tuple(lidars))

@@ -41,6 +41,7 @@ class Timeline:
     source: Literal["header", "points", "record"]
     head: Sequence[Tick]
     tail: Sequence[Tick]
+    lanes: int = 1  # how many sensors take turns in it
 
     @property
     def lag_ns(self) -> int:
@@ -53,7 +54,8 @@ class Timeline:
 
     @property
     def period_s(self) -> float:
-        steps = [step for step in np.diff([tick.stamp_ns for tick in self.head]) if step > 0]
+        pairs = zip(self.head, self.head[self.lanes :])
+        steps = [step for early, late in pairs if (step := late.stamp_ns - early.stamp_ns) > 0]
         return float(np.median(steps)) * 1e-9 if steps else 0.0
 
     @property
@@ -96,7 +98,8 @@ def timeline_of(head: Sequence[Tick], tail: Sequence[Tick]) -> Timeline:
     stamps = {tick.stamp_ns for tick in head}
     if stamps != {0} and (len(head) < 3 or len(stamps) > max(1, len(head) // 4)):
         return Timeline("header", head, tail)
-    return Timeline("record", *([Tick(tick.record_ns, tick.record_ns) for tick in ticks] for ticks in (head, tail)))
+    head, tail = ([Tick(tick.record_ns, tick.record_ns) for tick in ticks] for ticks in (head, tail))
+    return Timeline("record", head, tail)
 
 
 def align_camera(

@@ -7,13 +7,9 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.recording.sources.limits import MAX_POINTS_PER_SCAN
-from livissfm_ros.recording.sources.messages import DATATYPES, BadMessage
+from livissfm_ros.recording.sources.messages import DATATYPES, TIME_FIELDS, BadMessage
 
 _INTENSITY_FIELDS = ("intensity", "intensities", "reflectivity", "reflectance", "signal", "i")
-_TIME_FIELDS = (
-    *("t", "time", "timestamp", "time_stamp", "timestamps", "times", "stamp", "stamps"),
-    *("offset_time", "time_offset", "point_time_offset", "point_time"),
-)
 _MAX_COORDINATE_M = 1e5  # some drivers mark a missing return with the largest float
 
 
@@ -27,7 +23,7 @@ class Cloud:
     time_field: str
 
 
-def read_cloud(message: Any) -> Cloud:
+def read_cloud(message: Any, unit_m: float = 1.0) -> Cloud:
     """From a PointCloud2 of rosbags or rclpy. Points that are NaN, infinite or all zero are dropped."""
     data = np.frombuffer(message.data, np.uint8)
     row_step = _row_step(message, len(data))
@@ -41,13 +37,14 @@ def read_cloud(message: Any) -> Cloud:
         return _view(message, data, row_step, fields[name]).astype(dtype).ravel()
 
     intensity_field = next((name for name in _INTENSITY_FIELDS if name in fields), "")
-    time_field = next((name for name in _TIME_FIELDS if name in fields), "")
+    time_field = next((name for name in TIME_FIELDS if name in fields), "")
     with np.errstate(all="ignore"):
-        x, y, z = (column(axis, np.float32) for axis in "xyz")
+        x, y, z = (column(axis, np.float32) * np.float32(unit_m) for axis in "xyz")
         reach = np.maximum(np.maximum(np.abs(x), np.abs(y)), np.abs(z))
         keep = np.flatnonzero((reach > 0) & (reach < _MAX_COORDINATE_M))
         if not len(keep):
-            raise BadMessage("the cloud is empty")
+            far = np.any((reach >= _MAX_COORDINATE_M) & (reach < 1e9))
+            raise BadMessage("its points are in map coordinates, not the sensor's" if far else "the cloud is empty")
         intensity = column(intensity_field, np.float32)[keep] if intensity_field else None
         times = column(time_field, np.float64)[keep] if time_field else None
     if intensity is not None:

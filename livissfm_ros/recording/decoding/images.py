@@ -54,7 +54,7 @@ def describe_image(message: Any) -> ImageHeader:
         if re.search(r"h\.?26[45]|hevc|av1|vp[89]|theora", encoding):
             raise BadMessage(f"it is '{encoding[:40]}' video, and only JPEG and PNG can be read")
         header = read_header(bytes(message.data))
-        return header._replace(colour=header.colour or encoding.startswith("bayer"))
+        return header._replace(colour=header.colour or _is_mosaic(encoding))
     _, bits, code = _layout(encoding)
     _raw_pixels(message)
     return ImageHeader(int(message.width), int(message.height), code is not None or "rgb" in encoding, bits)
@@ -73,7 +73,7 @@ class ImageReader:
             return Image.from_pixels(self._camera, stamp_ns, self._rgb(_raw_pixels(message), _layout(encoding)[2]))
         encoded = bytes(message.data)
         header = read_header(encoded)
-        mosaic = None if header.colour or not encoding.startswith("bayer_") else _BAYER.get(encoding[6:10])
+        mosaic = None if header.colour or not _is_mosaic(encoding) else _BAYER.get(encoding[6:10])
         # As image_transport reads it: this suffix means that RGB pixels went to an encoder that expects BGR.
         swapped = header.colour and "compressed rgb" in encoding
         if header.bits <= 8 and mosaic is None and not swapped:
@@ -92,6 +92,11 @@ class ImageReader:
             pixels = (pixels >> (self._bits - 8)).astype(np.uint8)
         pixels = np.ascontiguousarray(pixels)
         return pixels if code is None else cv2.cvtColor(pixels, code)
+
+
+def _is_mosaic(form: str) -> bool:
+    """image_transport names what it made of the pixels after "compressed". To grey, it goes through colour."""
+    return form.startswith("bayer_") and "compressed mono" not in form
 
 
 def _layout(encoding: str) -> tuple[int, int, int | None]:

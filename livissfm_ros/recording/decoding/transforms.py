@@ -44,6 +44,16 @@ class TransformTree:
                 moved = np.linalg.norm(change[:3, 3]) > _STILL_M or angle_of(change) > _STILL_RAD
                 known.moves = bool(moved) or parent != known.parent
 
+    def fix(self, parent: str, child: str, parent_from_child: Array) -> None:
+        """A calibration file's link, which overrides the recorded one."""
+        if parent in self._links and self._links[parent].parent == child:
+            parent, child, parent_from_child = child, parent, invert(parent_from_child)
+        if parent != child:
+            self._links[child] = _Link(parent, parent_from_child, static=True)
+
+    def frames(self) -> list[str]:
+        return sorted({*self._links, *(link.parent for link in self._links.values())})
+
     def lookup(self, target: str, source: str) -> Array | None:
         """`target_from_source`, if rigid links join the frames."""
         sides = self._sides(target, source)
@@ -65,11 +75,11 @@ class TransformTree:
 
     def _sides(self, target: str, source: str) -> tuple[list[str], list[str]] | None:
         """The frames from each end up to, but without, their common ancestor."""
-        up, other = self._ancestors(target), self._ancestors(source)
+        up, other = self.ancestors(target), self.ancestors(source)
         common = next((frame for frame in up if frame in other), "")
         return (up[: up.index(common)], other[: other.index(common)]) if common else None
 
-    def _ancestors(self, frame: str) -> list[str]:
+    def ancestors(self, frame: str) -> list[str]:
         chain = {frame: None}
         while frame in self._links and (frame := self._links[frame].parent) not in chain:
             chain[frame] = None

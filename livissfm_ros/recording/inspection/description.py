@@ -47,9 +47,12 @@ def inspect_recording(
 ) -> Inspection:
     """What stops a run is part of the text. Only a recording that cannot be opened raises InputError."""
     settings = settings or InputSettings()
-    with open_recording(paths) as recording:
-        seen = observe(recording, settings)
+    with open_recording(paths, scan_rate_hz=settings.scan_rate_hz) as recording:
         lines, plan, refusal = _contents(recording), None, ""
+        try:
+            seen = observe(recording, settings)
+        except InputError as error:  # packets that cannot be decoded
+            return _inspection([*lines, "", f"It cannot be mapped as it is. {error}"], mappable=False)
         for attempt in (settings, settings.model_copy(update={"use_cameras": False})):
             try:
                 plan = make_plan(seen, attempt, with_own_calibration(recording, attempt, calibration))
@@ -68,9 +71,13 @@ def inspect_recording(
         if problems := [*recording.warnings, *problems]:
             lines += ["", "Warnings", *(f"  - {problem}" for problem in problems)]
     verdict = "It can be mapped." if problems else "It can be mapped. Nothing wrong was found."
-    text = "\n".join([*lines, "", f"It cannot be mapped as it is. {refusal}" if refusal else verdict])
+    return _inspection([*lines, "", f"It cannot be mapped as it is. {refusal}" if refusal else verdict], not refusal)
+
+
+def _inspection(lines: list[str], mappable: bool) -> Inspection:
+    text = "\n".join(lines)
     # Names come from the bag, and must not carry escape codes to the terminal.
-    return Inspection("".join(char if char.isprintable() or char == "\n" else "?" for char in text), not refusal)
+    return Inspection("".join(char if char.isprintable() or char == "\n" else "?" for char in text), mappable)
 
 
 def _contents(recording: Recording) -> list[str]:
@@ -91,16 +98,22 @@ def _usage(seen: Observations, plan: Plan, health: Health) -> list[str]:
         source = {"header": "its headers", "points": "its points", "record": "record time"}[clock.source]
         return f"    {rate}, timed by {source}{shift}"
 
-    lidar, times = seen.streams[plan.lidar.topic], plan.point_times
-    assert lidar.cloud is not None
-    lines = [
-        f"  LiDAR {plan.lidar.topic}, frame '{plan.rig.lidar_frame}': {plan.scans:,} scans",
-        timing(plan.lidar.topic, plan.lidar.clock),
-        f"    {len(lidar.cloud.points):,} points in the first scan, with the fields {' '.join(lidar.fields)}",
-    ]
-    if times:
-        unit, origin = UNITS.get(times.unit_s, "fractions of a sweep"), _ORIGINS[times.origin]
-        lines.append(f"    point times: '{lidar.cloud.time_field}' in {unit}, {origin}, over {times.sweep_s:.3f} s")
+    lines = []
+    for each, mount in zip(plan.lidars, plan.rig.lidars or [None], strict=True):
+        lidar, times = seen.streams[each.topic].by_frame[each.frame], each.point_times
+        assert lidar.cloud is not None
+        lines += [
+            f"  LiDAR {each.topic}, frame '{each.frame}': {each.expected:,} scans"
+            + f" from each of {each.lanes} LiDARs" * (each.lanes > 1),
+            timing(each.topic, each.clock),
+            f"    {len(lidar.cloud.points):,} points in the first scan, with the fields {' '.join(lidar.fields)}",
+        ]
+        if times:
+            unit, origin = UNITS.get(times.unit_s, "fractions of a sweep"), _ORIGINS[times.origin]
+            lines.append(f"    point times: '{lidar.cloud.time_field}' in {unit}, {origin}, over {times.sweep_s:.3f} s")
+        if mount:
+            place = "({:.3f}, {:.3f}, {:.3f}) m".format(*mount.lidar_from_sensor[:3, 3])
+            lines.append(f"    its rays begin at {place} in '{plan.rig.lidar_frame}'")
     for camera, stream in zip(plan.rig.cameras, plan.cameras, strict=True):
         lens, (_, _, forward, position) = camera.lens, camera.lidar_from_camera[:3].T
         lines += [
@@ -121,7 +134,8 @@ def _timing_problems(plan: Plan, health: Health, counts: dict[str, int]) -> list
     if plan.point_times is None:
         problems.append(f"{plan.lidar.topic} has no point times, or all are equal, so scans are not deskewed.")
     first_ns = min((stamps[0] for stamps in health.stamps_ns[plan.lidar.topic] if stamps), default=0)
-    scans_s = counts[plan.lidar.topic] * health.period_s(plan.lidar.topic)
+    sharing = sum(stream.lanes for stream in plan.lidars if stream.topic == plan.lidar.topic)
+    scans_s = counts[plan.lidar.topic] * health.period_s(plan.lidar.topic) / sharing
     for topic in plan.topics:
         if gaps := health.gaps(topic):
             where = f"The longest lasts {gaps[0][0]:.2f} s, from {(gaps[0][1] - first_ns) * 1e-9:.1f} s."

@@ -8,9 +8,11 @@ from itertools import pairwise
 import numpy as np
 
 from livissfm_ros.recording.decoding.clocks import SECOND_NS
+from livissfm_ros.recording.decoding.gathering import Part
 from livissfm_ros.recording.planning.decoder import Decoder
 from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.recording.sources.recording import Recording
+from livissfm_ros.sensors.frames import Image, Scan
 
 _STRETCHES = 6
 _STRETCH_BYTES = 50 * 2**20
@@ -57,6 +59,12 @@ def check_health(recording: Recording, plan: Plan) -> Health:
     return health
 
 
+def _stands_for_its_topic(frame: Scan | Image, topic: str, plan: Plan) -> bool:
+    """Of several LiDARs on a topic, the first."""
+    lanes = [stream.topic for stream in plan.lidars for _ in range(stream.lanes)]
+    return not isinstance(frame, Part) or frame.lane == lanes.index(topic)
+
+
 def _read_stretch(recording: Recording, decoder: Decoder, start_ns: int, health: Health) -> int:
     """Returns the record time of the first message left unread."""
     size, last_ns = 0, start_ns
@@ -64,6 +72,6 @@ def _read_stretch(recording: Recording, decoder: Decoder, start_ns: int, health:
         if (size > _STRETCH_BYTES or count > _STRETCH_MESSAGES) and message.time_ns > last_ns:
             return message.time_ns
         size, last_ns, health.messages = size + len(message.data), message.time_ns, health.messages + 1
-        if frame := decoder.decode(message):
+        if (frame := decoder.decode(message)) and _stands_for_its_topic(frame, message.topic, decoder.plan):
             health.stamps_ns[message.topic][-1].append(frame.stamp_ns)
     return recording.end_ns + SECOND_NS

@@ -71,7 +71,7 @@ def describe_streams(
         # An image stamped with the LiDAR's own frame says nothing about where the camera is.
         pose = seen.tree.lookup(lidar_frame, frame) if frame != lidar_frame else None
         if pose is not None and lens is not None:
-            pose = pose @ _frame_from_image(seen, info, rectified)
+            pose = pose @ _frame_from_image(seen, info, frame, rectified)
         if (moving := seen.tree.moving_between(lidar_frame, frame)) and not calibration.links:
             raise InputError(
                 f"The camera on {topic} moves against the LiDAR: on /tf, the frame '{moving[0]}' changes. Cameras must "
@@ -109,11 +109,11 @@ def frame_of(seen: Observations, topic: str, lidar_frame: str) -> str:
     )
 
 
-def _frame_from_image(seen: Observations, info: Any, rectified: bool) -> Array:
+def _frame_from_image(seen: Observations, info: Any, frame: str, rectified: bool) -> Array:
     camera_from_image = camera_from_rectified(info) if rectified else np.eye(4)
-    if baseline_m(info).any():
-        # Both cameras of a ROS stereo pair may name the first one's frame, and leave the baseline to P.
-        frame = frame_name(info.header.frame_id)
+    # Both cameras of a ROS stereo pair may name the first one's frame, and leave the baseline to P. RealSense's
+    # driver does so in the CameraInfo only, and the image's own frame already lies a baseline away.
+    if baseline_m(info).any() and frame == frame_name(info.header.frame_id):
         for first in seen.infos.values():
             if frame_name(first.header.frame_id) == frame and is_calibrated(first) and not baseline_m(first).any():
                 frame_from_rectified = camera_from_rectified(first) @ make_pose(np.eye(3), baseline_m(info))
@@ -126,6 +126,10 @@ def _is_computed(seen: Observations, topic: str) -> bool:
     namespace, leaf = split_image_topic(topic)
     image = seen.streams.get(topic, Seen()).image
     parent = namespace.rpartition("/")[2]
+    # Ouster's driver names its colour panorama like a camera's images, but gives it the LiDAR's frame.
+    lidars = {frame for stream in seen.streams.values() for frame in stream.by_frame} | {"os_lidar"}
+    if image and leaf == "rgb_image" and seen.streams[topic].frame in lidars and not info_of(seen, topic):
+        return True
     return bool((words_of(leaf) | ({parent} if image and image.colour else words_of(parent))) & _NOT_A_CAMERA)
 
 

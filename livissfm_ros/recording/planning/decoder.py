@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import heapq
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
-from livissfm_ros.recording.decoding.clocks import OTHER_CLOCK_NS, Stamper
-from livissfm_ros.recording.decoding.clouds import read_cloud
+from livissfm_ros.recording.decoding.clocks import OTHER_CLOCK_NS, SECOND_NS, Stamper
+from livissfm_ros.recording.decoding.gathering import Gatherer, Part
 from livissfm_ros.recording.decoding.images import ImageReader, describe_image
-from livissfm_ros.recording.decoding.point_times import make_scan, sweep_of
+from livissfm_ros.recording.decoding.scans import ScanReader
 from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.recording.sources.messages import BadMessage, parse, stamp_of
 from livissfm_ros.recording.sources.recording import Recording
@@ -29,9 +29,11 @@ class Decoder:
         self.decoded: Counter[str] = Counter()
         self.past_end_ns = dict.fromkeys(plan.topics, 0)  # how far each topic has run past the selection
         self.source_warnings: list[str] = []
-        self._stampers = {
-            stream.topic: Stamper(stream.clock, stream.period_s) for stream in (plan.lidar, *plan.cameras)
-        }
+        self._stampers = {stream.topic: Stamper(stream.clock, stream.period_s) for stream in plan.cameras}
+        self._scans = ScanReader(plan.lidars)
+        lags_ns = [each.clock.lag_ns - each.clock.shift_ns for each in plan.lidars if each.clock.lag_ns is not None]
+        apart_ns = min(max(lags_ns, default=0) - min(lags_ns, default=0), OTHER_CLOCK_NS)
+        self._gatherer = Gatherer(self._scans.lanes, plan.lidar.period_s, SECOND_NS + apart_ns)
         self._cameras = {
             stream.topic: (camera, stream.clock, ImageReader(camera.name))
             for camera, stream in zip(plan.rig.cameras, plan.cameras, strict=True)
@@ -39,6 +41,7 @@ class Decoder:
         self._selected: Counter[str] = Counter()
 
     def decode(self, message: Message) -> Scan | Image | None:
+        """With several LiDARs, a scan is one LiDAR's. Pass it on to `gathered`."""
         if message.topic not in self.skipped:
             return None
         try:
@@ -53,12 +56,26 @@ class Decoder:
         if topic not in self.skipped:
             return None
         try:
-            frame = self._image(topic, parsed, record_ns) if topic in self._cameras else self._scan(parsed, record_ns)
+            frame = (
+                self._image(topic, parsed, record_ns)
+                if topic in self._cameras
+                else self._scan(topic, parsed, record_ns)
+            )
         except BadMessage as problem:
             self._skip(topic, problem)
             return None
         self.decoded[topic] += frame is not None
         return frame
+
+    def gathered(self, frame: Scan | Image | None) -> list[Scan | Image]:
+        """The frames for the mapper that a decoded one completes."""
+        if isinstance(frame, Part):
+            return [scan for scan in self._gatherer.add(frame) if self._is_turn("")]
+        return [] if frame is None else [frame]
+
+    def remaining(self) -> list[Scan | Image]:
+        """The scans that still waited for a LiDAR when the input ended."""
+        return [scan for scan in self._gatherer.finish() if self._is_turn("")]
 
     def warnings(self) -> list[str]:
         """All of reading so far: the container's, the plan's, and what was skipped."""
@@ -67,8 +84,10 @@ class Decoder:
             warnings += [
                 f"Skipped {count} message{'s' * (count > 1)} on {topic}: {reason}." for reason, count in reasons.items()
             ]
-            if jumps := self._stampers[topic].jumps:
+            if jumps := self._stampers[topic].jumps if topic in self._stampers else self._scans.jumps(topic):
                 warnings.append(f"The clock of {topic} jumped {jumps} time(s), and was realigned by record time.")
+        if self._gatherer.late:
+            warnings.append(f"Skipped {self._gatherer.late} scan(s) that came over a second after the other LiDARs'.")
         return warnings
 
     def summary(self) -> dict[str, Any]:
@@ -76,20 +95,14 @@ class Decoder:
         return {
             "warnings": self.warnings(),
             "topics": self.plan.topics,
-            "scans_skipped": self.skipped[self.plan.lidar.topic].total(),
+            "scans_skipped": sum(self.skipped[topic].total() for topic in self.plan.lidar_topics),
             "images_skipped": sum(self.skipped[topic].total() for topic in self._cameras),
         }
 
-    def _scan(self, parsed: Any, record_ns: int) -> Scan | None:
-        lidar, times, header_ns = self.plan.lidar, self.plan.point_times, stamp_of(parsed)
-        cloud = read_cloud(parsed)
-        time_ns = record_ns if lidar.clock.source == "record" else header_ns
-        if lidar.clock.source == "points" and times:
-            if (sweep := sweep_of(cloud, header_ns)) is None:
-                raise BadMessage("it has neither a stamp nor point times")
-            time_ns = round(sweep.first * times.unit_s * 1e9)
-        stamp_ns = self._stampers[lidar.topic].stamp(time_ns, record_ns)
-        return make_scan(cloud, stamp_ns, header_ns, times) if self._select(lidar.topic, stamp_ns) else None
+    def _scan(self, topic: str, parsed: Any, record_ns: int) -> Scan | None:
+        scan = self._scans.read(topic, parsed, record_ns)
+        selected = self._is_within(topic, scan.stamp_ns) and (isinstance(scan, Part) or self._is_turn(topic))
+        return scan if selected else None
 
     def _image(self, topic: str, parsed: Any, record_ns: int) -> Image | None:
         camera, clock, reader = self._cameras[topic]
@@ -97,15 +110,18 @@ class Decoder:
         if (header.width, header.height) != (camera.lens.width, camera.lens.height):
             raise BadMessage(f"the image is not {camera.lens.width} x {camera.lens.height} like the first")
         stamp_ns = self._stampers[topic].stamp(record_ns if clock.source == "record" else stamp_of(parsed), record_ns)
-        selected = self._select(topic, stamp_ns + round(camera.clock_offset_s * 1e9))
+        selected = self._is_within(topic, stamp_ns + round(camera.clock_offset_s * 1e9)) and self._is_turn(topic)
         return reader.read(parsed, stamp_ns) if selected else None
 
-    def _select(self, topic: str, stamp_ns: int) -> bool:
+    def _is_within(self, topic: str, stamp_ns: int) -> bool:
         if self.plan.start_ns is not None and stamp_ns < self.plan.start_ns:
             return False
         if self.plan.end_ns is not None and stamp_ns > self.plan.end_ns:
             self.past_end_ns[topic] = stamp_ns - self.plan.end_ns
             return False
+        return True
+
+    def _is_turn(self, topic: str) -> bool:
         self._selected[topic] += 1
         return (self._selected[topic] - 1) % self.plan.stride == 0
 
@@ -118,12 +134,19 @@ def read_frames(recording: Recording, decoder: Decoder) -> Iterator[Scan | Image
     """Every frame of the decoder's plan, with the sensors within seconds of each other."""
     plan, decoder.source_warnings = decoder.plan, recording.warnings
     if plan.interleaved:
-        return _read(recording, decoder, plan.topics)
+        return _gathered(decoder, _read(recording, decoder, plan.topics))
     offsets_ns = {camera.name: round(camera.clock_offset_s * 1e9) for camera in plan.rig.cameras}
-    return heapq.merge(
+    frames = heapq.merge(
         *(_read(recording, decoder, [topic]) for topic in plan.topics),
         key=lambda frame: frame.stamp_ns + (offsets_ns[frame.camera] if isinstance(frame, Image) else 0),
     )
+    return _gathered(decoder, frames)
+
+
+def _gathered(decoder: Decoder, frames: Iterable[Scan | Image]) -> Iterator[Scan | Image]:
+    for frame in frames:
+        yield from decoder.gathered(frame)
+    yield from decoder.remaining()
 
 
 def _read(recording: Recording, decoder: Decoder, topics: Collection[str]) -> Iterator[Scan | Image]:

@@ -1,45 +1,68 @@
-"""Which cloud topic is the LiDAR's own."""
+"""Which cloud topics are the LiDARs' own."""
+
+import re
 
 import numpy as np
 
 from livissfm_ros.errors import InputError
+from livissfm_ros.recording.calibration import Calibration
 from livissfm_ros.recording.planning.observations import Observations, Seen
+from livissfm_ros.recording.planning.ray_origins import is_body_frame
 from livissfm_ros.recording.planning.topic_names import words_of
 from livissfm_ros.recording.sources.source import absolute_topic
+from livissfm_ros.settings.input import InputSettings
 
-_WORLD_FRAMES = {"map", "odom", "world", "earth", "camera_init", "odom_lidar"}
+_WORLD_FRAME = re.compile(r"(^|[/_])(map|odom|odometry|world|earth|camera_init)(_lidar|_frame|_combined|_enu)?$", re.I)
+_FARTHEST_TYPICAL_M = 500.0
 _DERIVED = {
     *("filtered", "filter", "downsampled", "downsample", "voxel", "voxelized", "cropped", "crop", "sparse"),
     *("registered", "aligned", "deskewed", "undistorted", "transformed", "accumulated", "effected"),
     *("map", "submap", "costmap", "octomap", "ground", "nonground", "obstacle", "obstacles", "segmented", "clusters"),
     *("feature", "features", "corner", "edge", "surf", "surface", "keypoints", "colored", "coloured", "debug"),
 }
+_MERGED = {"merged", "concatenated", "concat", "fused", "combined"}
 _OTHER_SENSORS = {"depth", "radar", "stereo", "sonar", "tof"}
 
 
-def choose_lidar(seen: Observations, wanted: str, hint: str) -> tuple[str, list[str]]:
-    """The topic and warnings. `wanted` is the setting, and `hint` what a calibration file names."""
-    clouds = seen.topics("cloud")
-    if wanted and absolute_topic(wanted) not in clouds:
-        raise InputError(f"input.lidar_topic is {wanted}, but no clouds are on it. The topics are:\n{seen.listing()}")
+def choose_lidars(seen: Observations, settings: InputSettings, calibration: Calibration) -> tuple[list[str], list[str]]:
+    """Topics and warnings."""
+    clouds, wanted = seen.topics("cloud"), list(dict.fromkeys(map(absolute_topic, settings.lidar_topics)))
+    if absent := [topic for topic in wanted if topic not in clouds]:
+        raise InputError(
+            f"input.lidar_topic is {absent[0]}, but no clouds are on it. The topics are:\n{seen.listing()}"
+        )
     if not clouds:
         raise InputError(_no_cloud(seen))
-    named = absolute_topic(wanted or hint)
-    candidates = [named] if named in clouds else clouds
+    hint = absolute_topic(calibration.lidar_topic)
+    listed = {absolute_topic(lidar.topic) for lidar in calibration.lidars if lidar.topic} & set(clouds)
+    candidates = wanted or (sorted({hint} | listed) if hint in clouds else clouds)
     problems = {topic: _problem(seen.streams.get(topic, Seen())) for topic in candidates}
     usable = [topic for topic in candidates if not problems[topic]]
-    if not usable:
-        reasons = " ".join(f"{topic} cannot be mapped: {problem}." for topic, problem in problems.items())
-        raise InputError(f"{reasons} Scans of a 3D LiDAR are needed. The topics are:\n{seen.listing()}")
-    topic = _the_original(seen, usable)
+    if not usable or (wanted and usable != wanted):
+        reasons = " ".join(f"{topic} cannot be mapped: {problem}." for topic, problem in problems.items() if problem)
+        cause = " ".join([*seen.damage, reasons])
+        raise InputError(f"{cause} Scans of a 3D LiDAR are needed. The topics are:\n{seen.listing()}")
+    topics = wanted or sorted({*_originals(seen, usable), *(listed | {hint}).intersection(usable)})
     # A broken stream may be the LiDAR itself, and the one that is left a poor substitute.
     warnings = [f"{other} is not used: {problem}." for other, problem in problems.items() if problem]
-    if seen.streams[topic].frame in _WORLD_FRAMES:
-        warnings.append(
-            f"The clouds on {topic} are in the frame '{seen.streams[topic].frame}'. If they are already registered, "
-            "the result is wrong: record the LiDAR driver's own topic."
+    for topic in topics:
+        if settings.lidar_unit == "auto":
+            _check_unit(topic, seen.streams[topic])
+        if _WORLD_FRAME.search(frame := seen.streams[topic].frame):
+            warnings.append(
+                f"The clouds on {topic} are in the frame '{frame}'. If they are already registered, "
+                "the result is wrong: record the LiDAR driver's own topic."
+            )
+    return topics, warnings
+
+
+def _check_unit(topic: str, stream: Seen) -> None:
+    assert stream.cloud is not None
+    if (typical := float(np.median(np.linalg.norm(stream.cloud.points, axis=1)))) > _FARTHEST_TYPICAL_M:
+        raise InputError(
+            f"The points on {topic} lie about {typical:,.0f} from the sensor, so they seem to be in millimetres or "
+            "centimetres, not metres. Say which, as with --set input.lidar_unit=mm."
         )
-    return topic, warnings
 
 
 def _problem(stream: Seen) -> str:
@@ -50,22 +73,29 @@ def _problem(stream: Seen) -> str:
     return "all its points have z = 0, as from a 2D scanner" if flat else ""
 
 
-def _the_original(seen: Observations, topics: list[str]) -> str:
+def _originals(seen: Observations, topics: list[str]) -> list[str]:
     streams, most = seen.streams, max(seen.counts[topic] for topic in topics)
     candidates = tuple(topics)
     for is_secondary in (
-        lambda topic: streams[topic].frame in _WORLD_FRAMES,
+        lambda topic: _WORLD_FRAME.search(streams[topic].frame),
         lambda topic: words_of(topic) & _OTHER_SENSORS or "optical" in streams[topic].frame,
         lambda topic: words_of(topic) & _DERIVED or {"rgb", "rgba"} & set(streams[topic].fields),
         lambda topic: seen.counts[topic] < min(3, most / 5),
         lambda topic: any(_is_made_from(streams[topic], streams[other]) for other in candidates if other != topic),
+        lambda topic: any(_is_second_return(streams[topic], streams[other]) for other in candidates if other != topic),
+        lambda topic: words_of(topic) & _MERGED,
+        lambda topic: is_body_frame(streams[topic].frame),
     ):
         topics = [topic for topic in topics if not is_secondary(topic)] or topics
-    if len(topics) > 1:
-        lines = [f"  {topic}  frame '{streams[topic].frame}', {seen.counts[topic]} messages" for topic in topics]
-        advice = f"Several topics could be the LiDAR. Choose one, as with --set input.lidar_topic={topics[0]}"
-        raise InputError("\n".join([advice, *lines]))
-    return topics[0]
+    return topics
+
+
+def _is_second_return(second: Seen, first: Seen) -> bool:
+    """Ouster's driver publishes these beside the first, with the same stamps."""
+    if second.cloud is None or first.cloud is None or second.frame != first.frame or is_body_frame(first.frame):
+        return False
+    together = {tick.stamp_ns for tick in second.head} & {tick.stamp_ns for tick in first.head}
+    return 2 * len(second.cloud.points) < len(first.cloud.points) and bool(together)
 
 
 def _is_made_from(copy: Seen, original: Seen) -> bool:
@@ -81,8 +111,10 @@ def _no_cloud(seen: Observations) -> str:
     kinds = " ".join(f"{topic} {name}" for topic, name in seen.types.items() if seen.counts.get(topic)).lower()
     cause = "There is no point cloud."
     if any(word in kinds for word in ("packet", "velodynescan", "pandarscan", "udpframe", "rslidarscan")):
-        cause = "There are only raw LiDAR packets. Play them through the LiDAR's driver and record its clouds."
+        cause = "There are only raw LiDAR packets, not Ouster's or Velodyne's. Record the clouds of their driver."
     elif "laserscan" in kinds:
         cause = "There is only a 2D scanner (LaserScan)."
     needed = "A 3D LiDAR's sensor_msgs/PointCloud2 or Livox CustomMsg is needed."
+    if seen.damage:
+        return f"{' '.join(seen.damage)} No scan is left in it. The topics are:\n{seen.listing()}"
     return f"{cause} {needed} The topics are:\n{seen.listing()}"

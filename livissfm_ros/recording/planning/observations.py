@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +18,7 @@ from livissfm_ros.recording.sources.messages import BadMessage, frame_name, kind
 from livissfm_ros.recording.sources.source import Message
 
 SAMPLES = 10
+_MOST_FRAMES = 8  # of clouds on one topic
 
 
 @dataclass
@@ -30,6 +32,9 @@ class Seen:
     cloud: Cloud | None = None  # the first
     fields: tuple[str, ...] = ()
     sweeps: dict[int, Sweep] = field(default_factory=dict)  # by record time
+    digests: list[int] = field(default_factory=list)  # of the first clouds' points
+    by_frame: dict[str, Seen] = field(default_factory=dict)  # several LiDARs may share a topic
+    from_the_start: bool = True
     image: ImageHeader | None = None
     encoding: str = ""
     depth: bool = False
@@ -42,6 +47,7 @@ class Observations:
         self.streams: dict[str, Seen] = {}
         self.infos: dict[str, Any] = {}
         self.tree = TransformTree()
+        self.damage: list[str] = []  # what the recording's files warn of
 
     def topics(self, kind: str) -> list[str]:
         """Those of a kind that have messages."""
@@ -56,7 +62,8 @@ class Observations:
     def has_enough(self, topic: str) -> bool:
         if kind_of(self.types[topic]) == "camera_info":
             return topic in self.infos and is_calibrated(self.infos[topic])
-        return topic in self.streams and (self.streams[topic].depth or len(self.streams[topic].head) >= SAMPLES)
+        seen = self.streams.get(topic, Seen())
+        return seen.depth or len(seen.head) >= SAMPLES * max(len(seen.by_frame), 1)
 
     def add(self, message: Message) -> None:
         """A message from the start of its topic."""
@@ -71,16 +78,27 @@ class Observations:
             elif kind == "camera_info":
                 self.infos[message.topic] = parsed
             else:
-                (_see_cloud if kind == "cloud" else _see_image)(seen, parsed, message.time_ns)
-                seen.head.append(Tick(message.time_ns, stamp_of(parsed)))
-                seen.frame = seen.frame or frame_name(parsed.header.frame_id)
+                tick, frame = Tick(message.time_ns, stamp_of(parsed)), frame_name(parsed.header.frame_id)
+                if kind == "image":
+                    _see_image(seen, parsed)
+                else:
+                    _see_cloud(seen, parsed, tick, from_the_start=True)
+                seen.head.append(tick)
+                seen.frame = seen.frame or frame
         except BadMessage as problem:
             seen.problem = str(problem)
 
     def add_last(self, message: Message) -> None:
         """A cloud or image from the end of its topic."""
+        seen = self.streams[message.topic]
         try:
-            self.streams[message.topic].tail.append(Tick(message.time_ns, stamp_of(parse(message))))
+            parsed = parse(message)
+            tick, frame = Tick(message.time_ns, stamp_of(parsed)), frame_name(parsed.header.frame_id)
+            seen.tail.append(tick)
+            if seen.cloud and not (frame in seen.by_frame and seen.by_frame[frame].from_the_start):
+                _see_cloud(seen, parsed, tick, from_the_start=False)
+            if frame in seen.by_frame:
+                seen.by_frame[frame].tail.append(tick)
         except BadMessage:
             return
 
@@ -89,14 +107,21 @@ def is_static_topic(topic: str) -> bool:
     return "static" in topic.rpartition("/")[2]
 
 
-def _see_cloud(seen: Seen, parsed: Any, record_ns: int) -> None:
-    cloud = read_cloud(parsed)
-    seen.cloud, seen.fields = seen.cloud or cloud, tuple(each.name for each in parsed.fields)
-    if sweep := sweep_of(cloud, stamp_of(parsed)):
-        seen.sweeps[record_ns] = sweep
+def _see_cloud(whole: Seen, parsed: Any, tick: Tick, from_the_start: bool) -> None:
+    cloud, frame = read_cloud(parsed), frame_name(parsed.header.frame_id)
+    if frame not in whole.by_frame and len(whole.by_frame) == _MOST_FRAMES:
+        return
+    part = whole.by_frame.setdefault(frame, Seen(frame=frame, from_the_start=from_the_start))
+    part.head.append(tick)
+    part.digests.append(zlib.crc32(cloud.points.tobytes()))
+    sweep = sweep_of(cloud, tick.stamp_ns)
+    for seen in (whole, part):
+        seen.cloud, seen.fields = seen.cloud or cloud, tuple(each.name for each in parsed.fields)
+        if sweep:
+            seen.sweeps[tick.record_ns] = sweep
 
 
-def _see_image(seen: Seen, parsed: Any, _record_ns: int) -> None:
+def _see_image(seen: Seen, parsed: Any) -> None:
     seen.encoding, seen.depth = encoding_of(parsed), is_depth(parsed)
     if seen.depth:
         raise BadMessage(f"it holds depth images ({seen.encoding[:40]})")

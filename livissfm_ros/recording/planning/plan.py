@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 from livissfm_ros.recording.calibration import rig_from_text, rig_to_text
 from livissfm_ros.recording.decoding.clocks import Clock
 from livissfm_ros.recording.decoding.point_times import PointTimes
+from livissfm_ros.recording.decoding.scans import LidarStream
 from livissfm_ros.sensors.rig import Rig
 
 
@@ -23,9 +24,8 @@ class Stream:
 @dataclass(frozen=True, eq=False)
 class Plan:
     rig: Rig
-    lidar: Stream
+    lidars: tuple[LidarStream, ...]  # in the rig's order
     cameras: tuple[Stream, ...]  # in the rig's order
-    point_times: PointTimes | None
     start_ns: int | None = None  # on the LiDAR's clock
     end_ns: int | None = None
     stride: int = 1
@@ -34,8 +34,21 @@ class Plan:
     warnings: tuple[str, ...] = ()
 
     @property
+    def lidar(self) -> LidarStream:
+        """The one whose clock and frame the results are in."""
+        return self.lidars[0]
+
+    @property
+    def point_times(self) -> PointTimes | None:
+        return self.lidar.point_times
+
+    @property
+    def lidar_topics(self) -> list[str]:
+        return list(dict.fromkeys(stream.topic for stream in self.lidars))
+
+    @property
     def topics(self) -> list[str]:
-        return [stream.topic for stream in (self.lidar, *self.cameras)]
+        return [*self.lidar_topics, *(stream.topic for stream in self.cameras)]
 
     @property
     def scans(self) -> int:
@@ -48,15 +61,16 @@ class Plan:
 
     def to_json(self) -> str:
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        return json.dumps(values | {"rig": rig_to_text(self.rig)}, default=asdict)
+        return json.dumps(values | {"rig": rig_to_text(self.rig), "stamped_at": self.rig.stamped_at}, default=asdict)
 
     @staticmethod
     def from_json(text: str) -> Plan:
-        def stream(values: dict[str, Any]) -> Stream:
-            return Stream(clock=Clock(**values.pop("clock")), **values)
+        def lidar(values: dict[str, Any]) -> LidarStream:
+            times = values.pop("point_times")
+            return LidarStream(clock=Clock(**values.pop("clock")), point_times=times and PointTimes(**times), **values)
 
         values = json.loads(text)
-        values["rig"], values["warnings"] = rig_from_text(values["rig"]), tuple(values["warnings"])
-        values["lidar"], values["cameras"] = stream(values["lidar"]), tuple(map(stream, values["cameras"]))
-        values["point_times"] = values["point_times"] and PointTimes(**values["point_times"])
+        values["rig"] = replace(rig_from_text(values["rig"]), stamped_at=values.pop("stamped_at"))
+        values["lidars"], values["warnings"] = tuple(map(lidar, values["lidars"])), tuple(values["warnings"])
+        values["cameras"] = tuple(Stream(clock=Clock(**each.pop("clock")), **each) for each in values["cameras"])
         return Plan(**values)

@@ -14,54 +14,82 @@ from livissfm_ros.recording.decoding.clocks import (
     OTHER_CLOCK_NS,
     SECOND_NS,
     Clock,
-    Tick,
     Timeline,
     align_camera,
     timeline_of,
 )
 from livissfm_ros.recording.decoding.image_headers import read_header
-from livissfm_ros.recording.decoding.point_times import PointTimes, infer_point_times
+from livissfm_ros.recording.decoding.scans import LidarStream
 from livissfm_ros.recording.planning.camera_choice import choose_cameras, describe_streams
-from livissfm_ros.recording.planning.lidar_choice import choose_lidar
-from livissfm_ros.recording.planning.observations import Observations, Seen
+from livissfm_ros.recording.planning.lidar_choice import choose_lidars
+from livissfm_ros.recording.planning.lidar_mounts import mount_lidars
+from livissfm_ros.recording.planning.lidar_timing import lidar_timing, stamped_at
+from livissfm_ros.recording.planning.observations import Observations
 from livissfm_ros.recording.planning.plan import Plan, Stream
 from livissfm_ros.recording.sources.limits import MAX_UNPACKED_BYTES
 from livissfm_ros.recording.sources.messages import BadMessage
 from livissfm_ros.recording.sources.source import absolute_topic
-from livissfm_ros.sensors.rig import Rig
+from livissfm_ros.sensors.rig import Rig, RigCamera
 from livissfm_ros.settings.input import InputSettings
+
+_UNITS_M = {"auto": 1.0, "m": 1.0, "cm": 0.01, "mm": 0.001}
+_OFF_CENTRE = 0.2  # of the image's width or height
 
 
 def make_plan(seen: Observations, settings: InputSettings, calibration: Calibration) -> Plan:
-    topic, warnings = choose_lidar(seen, settings.lidar_topic, calibration.lidar_topic)
-    rig = _rig(seen, seen.streams[topic].frame, settings, calibration, warnings)
-    lidar, clock, point_times = lidar_timing(topic, seen.streams[topic], warnings)
+    for link in calibration.frames:
+        seen.tree.fix(link.a, link.b, link.a_from_b)
+    topics, warnings = choose_lidars(seen, settings, calibration)
+    lidars, calibration = mount_lidars(seen, topics, bool(settings.lidar_topic), calibration, warnings)
+    rig = _rig(seen, lidars[0].frame, settings, calibration, warnings)
+    timings = [lidar_timing(each.topic, each.seen, warnings) for each in lidars]
+    lidar, clock, point_times = timings[0]
     first_ns = lidar.first.stamp_ns + clock.shift_ns
     share = _selected_share(lidar, settings)
+    timelines, lags_ns = [lidar], [lidar.lag_ns - clock.shift_ns]
 
-    def stream(topic: str, timeline: Timeline, clock: Clock) -> Stream:
-        return Stream(topic, clock, timeline.period_s, ceil(seen.counts[topic] * share / settings.stride))
+    def expected(topic: str, sharing: int = 1) -> int:
+        return ceil(seen.counts[topic] * share / settings.stride / sharing)
 
-    cameras, timelines, lags_ns = [], [lidar], [lidar.lag_ns - clock.shift_ns]
-    sweep_end_ns = round(point_times.end_s * 1e9) if point_times else 0
-    for camera in rig.cameras:
-        timeline = timeline_of(seen.streams[camera.topic].head, list(seen.streams[camera.topic].tail))
-        aligned, doubts = align_camera(camera.topic, timeline, camera.clock_offset_s, lidar, clock, sweep_end_ns)
-        shift_ns = aligned.shift_ns + round(camera.clock_offset_s * 1e9)
-        _check_overlap(camera.topic, timeline, shift_ns - clock.shift_ns, lidar)
-        warnings += doubts
-        cameras.append(stream(camera.topic, timeline, aligned))
+    def aligned(topic: str, timeline: Timeline, offset_s: float, end_s: float = 0.0) -> Clock:
+        later_ns = round(((point_times.end_s if point_times else 0) - end_s) * 1e9)
+        its_clock, doubts = align_camera(topic, timeline, offset_s, lidar, clock, later_ns)
+        shift_ns = its_clock.shift_ns + round(offset_s * 1e9)
+        warnings.extend(doubts)
         timelines.append(timeline)
         lags_ns.append(timeline.lag_ns - shift_ns)
+        return its_clock
+
+    streams: list[LidarStream] = []
+    cameras = []
+    for each, (timeline, own_clock, times) in zip(lidars, timings):
+        if streams:
+            own_clock = aligned(each.topic, timeline, each.clock_offset_s, times.end_s if times else 0.0)
+            own_clock = replace(own_clock, shift_ns=own_clock.shift_ns + round(each.clock_offset_s * 1e9))
+            if point_times and not times:
+                warnings.append(f"{each.topic} has no point times, so its points are not deskewed.")
+        frames = sum(part.from_the_start for part in seen.streams[each.topic].by_frame.values())
+        pose = each.lidar_from_cloud.tolist() if streams and each.lidar_from_cloud is not None else None
+        timing = own_clock, timeline.period_s, expected(each.topic, frames * timeline.lanes)
+        alone = frames == 1 and sum(other.topic == each.topic for other in lidars) == 1
+        unit_m = _UNITS_M[settings.lidar_unit]
+        streams.append(LidarStream(each.topic, *timing, each.frame, times, unit_m, timeline.lanes, pose, alone))
+    for camera in rig.cameras:
+        timeline = timeline_of(seen.streams[camera.topic].head, list(seen.streams[camera.topic].tail))
+        own_clock = aligned(camera.topic, timeline, camera.clock_offset_s)
+        shift_ns = own_clock.shift_ns + round(camera.clock_offset_s * 1e9)
+        _check_overlap(camera.topic, timeline, shift_ns - clock.shift_ns, lidar)
+        cameras.append(Stream(camera.topic, own_clock, timeline.period_s, expected(camera.topic)))
+    mounts = tuple(each.for_rig() for each in lidars)
+    plain = len(mounts) == 1 and np.allclose(mounts[0].lidar_from_sensor, np.eye(4))
 
     # Record time can stand in for the stamps only if the two run together from start to end.
     steady = all(each.keeps_pace and abs(each.drift_ns) < OTHER_CLOCK_NS for each in timelines)
     start_ns = first_ns + round(settings.start_s * 1e9) if settings.start_s else None
     return Plan(
-        rig,
-        stream(topic, lidar, clock),
+        replace(rig, lidars=() if plain else mounts, stamped_at=stamped_at(lidar)),
+        tuple(streams),
         tuple(cameras),
-        point_times,
         start_ns,
         None if settings.end_s is None else first_ns + round(settings.end_s * 1e9),
         settings.stride,
@@ -71,28 +99,11 @@ def make_plan(seen: Observations, settings: InputSettings, calibration: Calibrat
     )
 
 
-def lidar_timing(topic: str, seen: Seen, warnings: list[str]) -> tuple[Timeline, Clock, PointTimes | None]:
-    timeline = timeline_of(seen.head, list(seen.tail))
-    times = infer_point_times(list(seen.sweeps.values()), timeline.period_s) if seen.sweeps else None
-    if seen.sweeps and times is None and seen.cloud:
-        warnings.append(f"The field '{seen.cloud.time_field}' of {topic} fits no unit of time, and is ignored.")
-    if timeline.source == "header":
-        return timeline, timeline.clock(), times
-    warning = f"The stamps of {topic} are zero or stand still."
-    if times and times.origin != "header":
-        ticks = [Tick(record_ns, round(sweep.first * times.unit_s * 1e9)) for record_ns, sweep in seen.sweeps.items()]
-        if timeline_of(ticks, []).source == "header":
-            warnings.append(f"{warning} Scans are timed by their points, and clocks aligned by record time.")
-            timeline = Timeline("points", ticks, [])
-            return timeline, timeline.clock(), replace(times, origin="own", end_s=times.sweep_s)
-    warnings.append(f"{warning} Its clock is aligned by record time.")
-    return timeline, timeline.clock(-round(times.end_s * 1e9) if times else 0), times
-
-
 def _rig(
     seen: Observations, lidar_frame: str, settings: InputSettings, calibration: Calibration, warnings: list[str]
 ) -> Rig:
     if not settings.use_cameras:
+        warnings += calibration.warnings
         return Rig((), lidar_frame)
     topics, doubts = choose_cameras(seen, settings.image_topics, calibration)
     try:
@@ -103,10 +114,21 @@ def _rig(
         raise InputError(f"{error}\n\nTo use only some of {', '.join(topics)}, set input.image_topics.") from None
     if left_out := sorted(set(topics) - {camera.topic for camera in rig.cameras}) if settings.image_topics else []:
         raise InputError(f"input.image_topics names {left_out[0]}, which is uncalibrated. Add it to --calib.")
-    warnings += doubts + more
+    warnings += [*doubts, *more, *filter(None, map(_off_centre, rig.cameras))]
     if not topics and (seen.topics("image") or calibration.cameras or _has_video(seen)):
         warnings.append("No topic holds a camera's raw, JPEG or PNG images, so the LiDAR is mapped alone.")
     return _with_masks(rig, settings.masks)
+
+
+def _off_centre(camera: RigCamera) -> str:
+    lens = camera.lens
+    if max(abs(lens.cx / lens.width - 0.5), abs(lens.cy / lens.height - 0.5)) < _OFF_CENTRE:
+        return ""
+    return (
+        f"The principal point of {camera.name}, ({lens.cx:.0f}, {lens.cy:.0f}), is far off the centre of its "
+        f"{lens.width} x {lens.height} images. Unless they are cropped, its intrinsics are for another image size or "
+        "binning: give the right ones with --calib."
+    )
 
 
 def _has_video(seen: Observations) -> bool:

@@ -10,6 +10,7 @@ from livissfm_ros.recording.planning.camera_choice import frame_of
 from livissfm_ros.recording.planning.observations import SAMPLES, Observations, is_static_topic
 from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.recording.planning.planner import make_plan
+from livissfm_ros.recording.planning.ray_origins import is_body_frame
 from livissfm_ros.recording.sources.messages import kind_of
 from livissfm_ros.recording.sources.recording import Recording
 from livissfm_ros.recording.sources.source import Message, absolute_topic
@@ -36,7 +37,10 @@ def with_own_calibration(recording: Recording, settings: InputSettings, given: C
 def observe(recording: Recording, settings: InputSettings) -> Observations:
     """Reads a bounded number of messages, however long the recording."""
     seen = Observations()
-    seen.types, seen.counts = dict(recording.types), recording.counts()
+    _decode_packets(recording, settings)
+    for link in recording.links:
+        seen.tree.fix(*link)
+    seen.types, seen.counts, seen.damage = dict(recording.types), recording.counts(), recording.warnings
     useful = [topic for topic in useful_topics(seen.types, settings) if seen.counts.get(topic)]
     for topic in (topic for topic in useful if kind_of(seen.types[topic]) != "transforms"):
         for message in islice(recording.messages([topic]), min(seen.counts[topic], _MAX_TRIES)):
@@ -51,14 +55,23 @@ def observe(recording: Recording, settings: InputSettings) -> Observations:
 
 def useful_topics(types: Mapping[str, str], settings: InputSettings) -> list[str]:
     """Those of `types` (by topic) that a survey needs."""
-    named = {"cloud": [settings.lidar_topic] if settings.lidar_topic else [], "image": settings.image_topics}
+    named = {"cloud": settings.lidar_topics, "image": settings.image_topics}
     return [
         topic
         for topic, name in sorted(types.items())
         if (kind := kind_of(name))
-        and (settings.use_cameras or kind == "cloud")
+        and (settings.use_cameras or kind in ("cloud", "transforms"))
         and (not named.get(kind) or topic in map(absolute_topic, named[kind]))
     ]
+
+
+def _decode_packets(recording: Recording, settings: InputSettings) -> None:
+    """Those that are named, or all of a recording that has no clouds."""
+    wanted, counts = {absolute_topic(topic) for topic in settings.lidar_topics}, recording.counts()
+    clouds = any(kind_of(name) == "cloud" and counts.get(topic) for topic, name in recording.types.items())
+    for topic in recording.packet_topics():
+        if topic in wanted or not (wanted or clouds):
+            recording.decode_packets(topic)
 
 
 def _observe_end(recording: Recording, seen: Observations, topic: str) -> None:
@@ -66,7 +79,8 @@ def _observe_end(recording: Recording, seen: Observations, topic: str) -> None:
     first_ns = stream.head[0].record_ns
     period_ns = (stream.head[-1].record_ns - first_ns) // max(len(stream.head) - 1, 1)
     if count <= len(stream.head):
-        stream.tail.extend(stream.head)
+        for each in (stream, *stream.by_frame.values()):
+            each.tail.extend(each.head)
         return
     # The second guess is for a topic that stops before the recording does.
     for end_ns in (recording.end_ns, first_ns + (count - 1) * period_ns):
@@ -75,7 +89,8 @@ def _observe_end(recording: Recording, seen: Observations, topic: str) -> None:
             seen.add_last(message)
             read += 1
         if read == _MAX_TRIES:
-            stream.tail.clear()  # the end was not reached
+            for each in (stream, *stream.by_frame.values()):
+                each.tail.clear()  # the end was not reached
         if read:
             return
 
@@ -88,7 +103,9 @@ def _observe_transforms(recording: Recording, seen: Observations, topics: list[s
                 break
 
     def joined_statically() -> bool:
-        lidars = [stream.frame for stream in seen.streams.values() if stream.cloud]
+        lidars = [frame for stream in seen.streams.values() for frame in stream.by_frame]
+        if not all(seen.tree.is_static(lidars[0], lidar) for lidar in lidars):
+            return False
         cameras = [topic for topic, stream in seen.streams.items() if stream.image]
         return all(
             any(seen.tree.is_static(lidar, frame_of(seen, topic, lidar)) for lidar in lidars) for topic in cameras
@@ -96,10 +113,10 @@ def _observe_transforms(recording: Recording, seen: Observations, topics: list[s
 
     static, moving = filter(is_static_topic, topics), [topic for topic in topics if not is_static_topic(topic)]
     start_ns, end_ns = recording.start_ns, recording.end_ns
-    if not joined_statically():
-        for topic in static:
-            read(topic, start_ns, end_ns)
-    if not joined_statically():
+    for topic in static:
+        read(topic, start_ns, end_ns)
+    in_body = any(stream.cloud and is_body_frame(stream.frame) for stream in seen.streams.values())
+    if in_body or not joined_statically():
         # The middle and the end show whether a link on /tf stays as it is.
         for topic, from_ns in product(moving, (start_ns, (start_ns + end_ns) // 2, end_ns - SECOND_NS)):
             read(topic, from_ns, from_ns + _TRANSFORM_WINDOW_NS)
@@ -129,9 +146,11 @@ class LiveSurvey:
         except InputError as error:
             return str(error)
         seen, scans = self._seen, self._seen.counts[plan.lidar.topic]
-        if scans < _LIVE_SAMPLES:
+        if scans < _LIVE_SAMPLES * len(seen.streams[plan.lidar.topic].by_frame):
             return f"more scans on {plan.lidar.topic}"
         patient = scans * plan.lidar.period_s < 3 and scans < 100
+        if patient and (slow := [topic for topic in plan.lidar_topics if seen.counts[topic] < _LIVE_SAMPLES]):
+            return f"more scans on {slow[0]}"
         images = [topic for topic in useful_topics(seen.types, self._settings) if kind_of(seen.types[topic]) == "image"]
         silent = [topic for topic in images if seen.counts.get(topic, 0) < 3]
         return f"images on {', '.join(silent)}" if silent and patient else None

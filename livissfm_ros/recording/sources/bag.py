@@ -14,11 +14,16 @@ from livissfm_ros.recording.sources.compression import ZSTD_MAGIC, unpack_file
 from livissfm_ros.recording.sources.limits import MAX_METADATA_BYTES
 from livissfm_ros.recording.sources.mcap_format import MCAP_MAGIC
 from livissfm_ros.recording.sources.ros1_format import ROS1_MAGIC
+from livissfm_ros.recording.sources.scan_folder import scan_files_in
 from livissfm_ros.recording.sources.source import Merged, Source, absolute_topic
 from livissfm_ros.recording.sources.sqlite_file import SqliteFile
 
 _STORAGE_NAME = re.compile(r"[^.].*\.(db3|mcap|bag|bag\.active)(\.zstd)?")
 _EXPECTED = "Give a ROS 2 bag's folder, a .mcap, .db3 or ROS 1 .bag file, a folder of scans, or a KITTI folder."
+
+
+def holds_bag(folder: Path) -> bool:
+    return any(_STORAGE_NAME.fullmatch(file.name) and file.is_file() for file in folder.iterdir())
 
 
 def open_bag(path: Path, scratch: Callable[[], Path]) -> Source:
@@ -88,6 +93,8 @@ def _list_files(folder: Path) -> tuple[list[Path], dict[str, int], list[str]]:
     if not present:
         inner = [str(file.parent) for file in sorted(folder.glob("*/metadata.yaml"))[:5]]
         hint = f" There are bags inside it: {', '.join(inner)}." if inner else ""
+        if scans := next((part for part in sorted(folder.iterdir()) if part.is_dir() and scan_files_in(part)), None):
+            hint += f" There are scans in {scans}."
         raise InputError(f"The folder {folder} holds no .mcap, .db3 or .bag file.{hint} {_EXPECTED}")
     listed, counts = _read_metadata(folder / "metadata.yaml")
     if not listed & present.keys():

@@ -16,7 +16,17 @@ CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 # sensor_msgs/PointField's codes.
 DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
+TIME_FIELDS = (
+    *("t", "time", "timestamp", "time_stamp", "timestamps", "times", "stamp", "stamps"),
+    *("offset_time", "time_offset", "point_time_offset", "point_time", "gps_time"),
+)
+VELODYNE_SCAN, OUSTER_PACKET = "velodyne_msgs/msg/VelodyneScan", "ouster_sensor_msgs/msg/PacketMsg"
 
+_PACKET_DEFINITIONS = {
+    "velodyne_msgs/msg/VelodynePacket": "builtin_interfaces/Time stamp\nuint8[1206] data",
+    VELODYNE_SCAN: "std_msgs/Header header\nVelodynePacket[] packets",
+    OUSTER_PACKET: "uint8[] buf",
+}
 _KINDS = {
     CLOUD: "cloud",
     IMAGE: "image",
@@ -37,11 +47,19 @@ def kind_of(type_name: str) -> str:
     return "cloud" if _is_livox(type_name) else _KINDS.get(type_name, "")
 
 
+def is_ouster_packet(type_name: str) -> bool:
+    """Its package has had three names."""
+    return type_name.startswith("ouster") and type_name.endswith("/PacketMsg")
+
+
 def parse(message: Message) -> Any:
     """As a ROS 2 message object. Livox's CustomMsg becomes a PointCloud2."""
     from rosbags.serde import SerdeError
 
+    if message.problem:
+        raise BadMessage(message.problem)
     type_name = TRANSFORMS if kind_of(message.type) == "transforms" else message.type
+    type_name = OUSTER_PACKET if is_ouster_packet(type_name) else type_name
     try:
         if _is_livox(type_name):
             return _parse_livox(message.data, message.ros1)
@@ -73,9 +91,12 @@ def write_compressed_image(frame: str, stamp_ns: int, encoded: bytes) -> bytes:
 
 @cache
 def _types() -> Any:
-    from rosbags.typesys import Stores, get_typestore
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-    return get_typestore(Stores.ROS2_HUMBLE)
+    store = get_typestore(Stores.ROS2_HUMBLE)
+    for name, definition in _PACKET_DEFINITIONS.items():
+        store.register(get_types_from_msg(definition, name))
+    return store
 
 
 def _header(frame: str, stamp_ns: int) -> Any:

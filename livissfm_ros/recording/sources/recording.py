@@ -1,7 +1,8 @@
-"""Opens bags and KITTI folders as one recording."""
+"""Opens bags, folders of scans and KITTI folders as one recording."""
 
 from __future__ import annotations
 
+import heapq
 import os
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -10,21 +11,44 @@ from itertools import accumulate, count
 from pathlib import Path
 
 from livissfm_ros.errors import InputError
-from livissfm_ros.recording.sources.bag import open_bag
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.recording.sources.bag import holds_bag, open_bag
 from livissfm_ros.recording.sources.compression import ZSTD_MAGIC, unpack
 from livissfm_ros.recording.sources.kitti_folder import KittiFolder, is_kitti_folder, kitti_folders_inside
+from livissfm_ros.recording.sources.messages import CLOUD, VELODYNE_SCAN, is_ouster_packet
+from livissfm_ros.recording.sources.ouster_packets import OusterPackets
+from livissfm_ros.recording.sources.scan_files import SUFFIXES
+from livissfm_ros.recording.sources.scan_folder import ScanFolder, scan_files_in
 from livissfm_ros.recording.sources.source import Merged, Message, Source
+from livissfm_ros.recording.sources.velodyne_packets import VelodynePackets
 
 Backend = Callable[[Path], Source | None]
 _MAX_PAUSE_S = 60
 
 
-class Recording(Merged):
+class _Stored(Merged):
+    """The messages as they were published."""
+
+    def messages(self, topics: Collection[str], start_ns: int = 0) -> Iterator[Message]:
+        for message in super().messages(topics, max(start_ns, 0)):
+            if message.topic not in topics or message.type != self.types[message.topic]:
+                continue  # a damaged file can describe one channel in two ways
+            # No CDR message starts like this, so compression by message is known without the metadata.
+            packed = not message.ros1 and message.data[:4] == ZSTD_MAGIC
+            yield message._replace(data=unpack(message.data, "zstd")) if packed else message
+
+
+class Recording(Source):
     """`types` and `counts()` by topic, then `messages(topics)`. Close it, or use it in a `with` block."""
 
-    def __init__(self, sources: Sequence[Source]) -> None:
-        super().__init__(sources)
+    def __init__(self, sources: Sequence[Source], paths: Sequence[Path] = ()) -> None:
+        super().__init__()
+        self.links: list[tuple[str, str, Array]] = []  # that a driver would add to tf: parent, child and pose
+        self._paths, self._stored = paths, _Stored(sources)
+        self._packets: dict[str, VelodynePackets | OusterPackets] = {}
         self.resources = ExitStack()  # open files and temporary folders
+        self.types, self.warnings = dict(self._stored.types), self._stored.warnings
+        self.start_ns, self.end_ns = self._stored.start_ns, self._stored.end_ns
         folders = [source for source in sources if isinstance(source, KittiFolder)]
         self.calibration_files = [file for folder in folders for file in folder.calibration_files]
         if folders and len(sources) > 1:
@@ -34,13 +58,34 @@ class Recording(Merged):
             if (gap_s := (start_ns - end_ns) * 1e-9) > _MAX_PAUSE_S:
                 self.warn(f"Two of the bags were recorded {gap_s:,.0f} s apart. Are they of one recording?")
 
+    def counts(self) -> dict[str, int]:
+        return self._stored.counts() | {topic: packets.scans for topic, packets in self._packets.items()}
+
     def messages(self, topics: Collection[str], start_ns: int = 0) -> Iterator[Message]:
-        for message in super().messages(topics, max(start_ns, 0)):
-            if message.topic not in topics or message.type != self.types[message.topic]:
-                continue  # a damaged file can describe one channel in two ways
-            # No CDR message starts like this, so compression by message is known without the metadata.
-            packed = not message.ros1 and message.data[:4] == ZSTD_MAGIC
-            yield message._replace(data=unpack(message.data, "zstd")) if packed else message
+        decoded = [self._packets[topic].clouds(start_ns) for topic in topics if topic in self._packets]
+        stored = self._stored.messages([topic for topic in topics if topic not in self._packets], start_ns)
+        return heapq.merge(stored, *decoded, key=lambda message: message.time_ns) if decoded else stored
+
+    def packet_topics(self) -> list[str]:
+        """Those whose raw packets can be decoded."""
+        return [
+            topic
+            for topic, name in sorted(self._stored.types.items())
+            if name == VELODYNE_SCAN or (is_ouster_packet(name) and "lidar" in topic.rpartition("/")[2])
+            if self._stored.counts().get(topic)
+        ]
+
+    def decode_packets(self, topic: str) -> None:
+        """From now on, this topic holds clouds."""
+        if self._stored.types[topic] == VELODYNE_SCAN:
+            self._packets[topic] = VelodynePackets(self._stored, topic)
+        else:
+            # Packets name no frame. Several sensors are told apart by their namespaces.
+            several = sum(is_ouster_packet(self._stored.types[each]) for each in self.packet_topics()) > 1
+            prefix = f"{topic.rpartition('/')[0].strip('/')}/" * several
+            ouster = self._packets[topic] = OusterPackets(self._stored, topic, self._paths, prefix)
+            self.links.append((ouster.sensor_frame, ouster.frame, ouster.sensor_from_lidar))
+        self.types[topic] = CLOUD
 
     def close(self) -> None:
         self.resources.close()
@@ -52,31 +97,38 @@ class Recording(Merged):
         self.close()
 
 
-def open_recording(paths: Sequence[Path | str], backend: Backend | None = None) -> Recording:
+def open_recording(
+    paths: Sequence[Path | str], backend: Backend | None = None, scan_rate_hz: float = 10.0
+) -> Recording:
     """`backend` is offered each bag first, and returns None for those it leaves to the built-in readers."""
     if not paths:
-        raise InputError("No recording was given. Name a bag or a KITTI folder.")
+        raise InputError("No recording was given. Name a bag, a folder of scans or a KITTI folder.")
     with ExitStack() as resources:
-        scratch, sources = _scratch_names(resources), []
+        scratch, sources, opened = _scratch_names(resources), [], []
         for path in {os.path.realpath(given): Path(given) for given in map(os.path.expanduser, paths)}.values():
             try:
                 path = path.parent if path.name == "metadata.yaml" and path.is_file() else path
-                sources.append(_open(path, backend, scratch))
+                sources.append(_open(path, backend, scratch, scan_rate_hz))
+                opened.append(path.absolute())
             except OSError as error:
                 raise InputError(f"{error.filename or path} cannot be read: {error.strerror}.") from None
             resources.callback(sources[-1].close)
-        recording = Recording(sources)
+        recording = Recording(sources, opened)
         recording.resources = resources.pop_all()
     return recording
 
 
-def _open(path: Path, backend: Backend | None, scratch: Callable[[], Path]) -> Source:
+def _open(path: Path, backend: Backend | None, scratch: Callable[[], Path], scan_rate_hz: float) -> Source:
     if not (path.is_dir() or path.is_file()):
         raise InputError(f"There is no bag at {path}. Check the path.")
     if is_kitti_folder(path):
         return KittiFolder(path)
     if not (path / "metadata.yaml").exists() and (inside := kitti_folders_inside(path)):
         raise InputError(f"Give one KITTI sequence or drive inside {path}, such as {inside[0]}.")
+    if path.is_dir() and not holds_bag(path) and scan_files_in(path):
+        return ScanFolder(path, scan_rate_hz)
+    if path.is_file() and path.suffix.lower() in SUFFIXES:
+        raise InputError(f"{path.name} is a single scan. Give the folder that holds the whole series.")
     return (backend and backend(path)) or open_bag(path, scratch)
 
 
