@@ -57,11 +57,8 @@ def _map_recording(job: Job, paths: list[Path], calibration: Calibration) -> Non
 
 
 def _map_live_run(job: Job, folder: Path, calibration: Calibration) -> None:
-    if (
-        calibration.cameras
-        or calibration.lidars
-        or job.settings.input.model_dump(exclude_defaults=True).keys() - {"use_cameras"}
-    ):
+    changed = job.settings.input.model_dump(exclude_defaults=True).keys() - {"use_cameras"}
+    if calibration.cameras or calibration.lidars or calibration.frames or changed:
         raise InputError(f"{folder} is a live recording, which is mapped as it was stored. Drop --calib and input.*.")
     recording = LiveRecording(folder, job.settings.input.use_cameras)
     job.begin(recording.rig, recording_identity([folder]))

@@ -15,6 +15,7 @@ from livissfm_ros.mapping.tracking.odometry import Frame, Odometry
 from livissfm_ros.mapping.tracking.stretch import Stretch
 from livissfm_ros.mapping.tracking.tracker import Tracker
 from livissfm_ros.sensors.rig import Rig, RigCamera, RigLidar
+from livissfm_ros.sensors.spin import Spin
 from livissfm_ros.vision.view import View
 from livissfm_ros.vision.visual_map import VisualMap
 
@@ -39,6 +40,21 @@ class State:
 
 
 CLASSES = (
-    *(State, Rig, RigCamera, RigLidar, Camera, Odometry, Frame, Tracker, Stretch, Trajectory, Table, VisualMap, View),
+    *(
+        State,
+        Rig,
+        RigCamera,
+        RigLidar,
+        Spin,
+        Camera,
+        Odometry,
+        Frame,
+        Tracker,
+        Stretch,
+        Trajectory,
+        Table,
+        VisualMap,
+        View,
+    ),
     *(LocalMap, Member, Sweep, VoxelMap, Atlas, Entry, Link, PoseGraph, Edge, Assembly),
 )

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import cv2
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import invert, transform
 
+_Scan = TypeVar("_Scan", bound="Scan")
 _JPEG = [cv2.IMWRITE_JPEG_QUALITY, 97]
 _REDUCED = {
     False: {1: cv2.IMREAD_COLOR, 2: cv2.IMREAD_REDUCED_COLOR_2, 4: cv2.IMREAD_REDUCED_COLOR_4},
@@ -23,6 +26,22 @@ class Scan:
     intensity: Array | None = None  # (N,) float32, on the sensor's own scale
     offsets_s: Array | None = None  # (N,) float32, each point's time after the stamp; may be negative
     sensors: Array | None = None  # (N,) uint8, which of the rig's `lidars` took each point, if it has several
+
+    def rows(self: _Scan, chosen: Array) -> _Scan:
+        columns = {name: getattr(self, name) for name in ("points", "intensity", "offsets_s", "sensors")}
+        return replace(self, **{name: column[chosen] for name, column in columns.items() if column is not None})
+
+    def rows_of(self, lidar: int) -> Array:
+        return (
+            np.arange(len(self.points) * (not lidar)) if self.sensors is None else np.flatnonzero(self.sensors == lidar)
+        )
+
+    def seen_by(self, lidar: int, mounts: Array) -> Scan:
+        """One LiDAR's points in its own frame, at whose origin their rays begin. `mounts` are the rig's."""
+        if len(mounts) == 1 and np.array_equal(mounts[0], np.eye(4)):
+            return self
+        own = self.rows(self.rows_of(lidar))
+        return replace(own, points=transform(invert(mounts[lidar]), own.points).astype(np.float32), sensors=None)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import Camera
+from livissfm_ros.sensors.spin import Spin
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class Rig:
     # Empty for one LiDAR whose rays begin at the origin of `lidar_frame`, which is the frame of the first one's clouds.
     lidars: tuple[RigLidar, ...] = ()
     stamped_at: float = 0.5  # how far through its sweep a scan without point times is stamped, from 0 to 1
+    spin: Spin | None = None  # gives such scans their point times; measured anew by each run
 
     @property
     def mounts(self) -> Array:

@@ -1,11 +1,13 @@
 """Scans and images on disk, so that a recording can be larger than memory."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.beams import raised
+from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.sensors.frames import Image, Scan
 from livissfm_ros.sensors.rig import Rig
 
@@ -16,18 +18,28 @@ class FrameStore:
     def __init__(self, folder: Path, rig: Rig) -> None:
         self.folder = folder
         self._names = [camera.name for camera in rig.cameras]
-        self._elevation_offset_rad = rig.elevation_offset_rad
+        self._elevation_offset_rad, self._spin = rig.elevation_offset_rad, rig.spin
+        self.mounts = rig.mounts
 
     def put_scan(self, scan: Scan) -> None:
+        """Its points must have been placed by this rig's mounts, which are kept with them."""
+        if scan.sensors is not None:
+            rays = self.mounts.astype("<f8").tobytes() + scan.sensors.astype(np.uint8).tobytes()
+            self._put(self._scan_path(scan.stamp_ns).with_suffix(".rays"), rays)
         absent = np.full(len(scan.points), np.nan, np.float32)
         columns = [absent if column is None else column for column in (scan.intensity, scan.offsets_s)]
         self._put(self._scan_path(scan.stamp_ns), np.column_stack([scan.points, *columns]).astype("<f4").tobytes())
 
     def scan(self, stamp_ns: int) -> Scan:
-        """With the rig's correction of the beams."""
+        """With all that the rig has corrected: the mounts, the beams, and the times of a spinning LiDAR's points."""
         rows = np.fromfile(self._scan_path(stamp_ns), "<f4").reshape(-1, 5)
         intensity, offsets_s = (None if np.isnan(rows[:1, k]).all() else rows[:, k].copy() for k in (3, 4))
-        return Scan(int(stamp_ns), raised(rows[:, :3].copy(), self._elevation_offset_rad), intensity, offsets_s)
+        scan = Scan(int(stamp_ns), rows[:, :3].copy(), intensity, offsets_s)
+        if len(self.mounts) > 1:
+            scan = self._remounted(scan)
+        elif self._spin and offsets_s is None:
+            scan = replace(scan, offsets_s=self._spin.offsets_s(scan.seen_by(0, self.mounts).points))
+        return replace(scan, points=raised(scan.points, self._elevation_offset_rad))
 
     def put_image(self, image: Image) -> None:
         self._put(self._image_path(self._names.index(image.camera), image.stamp_ns), image.encoded)
@@ -40,6 +52,16 @@ class FrameStore:
 
     def image_stamps(self, camera: int) -> list[int]:
         return _stamps_like(self._image_path(camera, 0))
+
+    def _remounted(self, scan: Scan) -> Scan:
+        if not (path := self._scan_path(scan.stamp_ns).with_suffix(".rays")).exists():
+            return scan
+        rays = np.fromfile(path, np.uint8)
+        stored, sensors = rays[: self.mounts.nbytes].view("<f8").reshape(-1, 4, 4), rays[self.mounts.nbytes :]
+        for number in np.flatnonzero((stored != self.mounts).any((1, 2))):
+            own = sensors == number
+            scan.points[own] = transform(self.mounts[number] @ invert(stored[number]), scan.points[own])
+        return replace(scan, sensors=sensors)
 
     def _scan_path(self, stamp_ns: int) -> Path:
         return self.folder / "scans" / f"{stamp_ns}.f32"

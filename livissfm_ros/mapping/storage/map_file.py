@@ -14,6 +14,7 @@ from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.map_result import Loop, MapResult, Piece
 from livissfm_ros.sensors.rig import Rig, RigCamera, RigLidar
+from livissfm_ros.sensors.spin import Spin
 
 FORMAT_VERSION = 1
 _PLAIN = ("scans", "images", "warnings", "seconds", "noise_m", "min_range_m", "max_range_m", "intensity_scale")
@@ -65,5 +66,6 @@ def _rig(arrays: Any, name: str, facts: dict[str, Any]) -> Rig:
         camera["lens"] = Camera(**{**camera["lens"], "distortion": tuple(camera["lens"]["distortion"])})
         camera["lidar_from_camera"] = np.array(camera["lidar_from_camera"])
         cameras.append(RigCamera(**camera, mask=arrays.get(f"{name}.{number}.mask")))
+    spin = Spin(**facts["spin"]) if facts.get("spin") else None
     lidars = (RigLidar(np.array(each.pop("lidar_from_sensor")), **each) for each in facts.get("lidars", ()))
-    return Rig(tuple(cameras), facts["lidar_frame"], facts["elevation_offset_rad"], tuple(lidars))
+    return Rig(tuple(cameras), facts["lidar_frame"], facts["elevation_offset_rad"], tuple(lidars), spin=spin)

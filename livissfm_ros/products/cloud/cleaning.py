@@ -24,24 +24,38 @@ def judge_sweeps(
     sweeps: Sweeps, scales: Scales, min_range_m: float, remove_moving: bool, use: Callable[[Sweep, Array], _Value]
 ) -> Iterator[_Value]:
     """What `use` makes of each sweep and its points' verdicts. It is called on several threads."""
-    grid = choose_grid([sweeps.scan(index).points for index in sweeps.spread(3)])
-    carrier = find_carrier(sweeps, grid, min_range_m)
-    has_carrier = carrier.any()
-    moving = MovingPoints(sweeps, grid, scales.noise_m)
+    judges = [_Judge(own, scales, min_range_m, remove_moving) for own in sweeps.by_lidar()]
 
     def judge(index: int) -> _Value:
         sweep = sweeps[index]
-        points = sweep.scan.points
-        verdicts = np.full(len(points), STATIC, np.uint8)
-        if remove_moving:
-            verdicts[moving.find(index, sweep)] = MOVING
-        if has_carrier:
-            verdicts[on_carrier(carrier, points)] = CARRIER
-        verdicts[np.einsum("ij,ij->i", points, points) > scales.reach_m**2] = TOO_FAR
+        verdicts = np.empty(len(sweep.placed), np.uint8)
+        for lidar, each in enumerate(judges):
+            verdicts[sweep.scan.rows_of(lidar)] = each.verdicts(index, sweep.seen_by(lidar))
         return use(sweep, verdicts)
 
     for first in range(0, len(sweeps), _BATCH):
         batch = range(first, min(first + _BATCH, len(sweeps)))
-        if remove_moving:
-            moving.prepare(batch)
+        for each in judges:
+            if each.moving:
+                each.moving.prepare(batch)
         yield from in_parallel(judge, batch)
+
+
+class _Judge:
+    """Of one LiDAR's points: each has its own pattern, and its own place from which it sees through things."""
+
+    def __init__(self, sweeps: Sweeps, scales: Scales, min_range_m: float, remove_moving: bool) -> None:
+        grid = choose_grid([sweeps.scan(index).points for index in sweeps.spread(3)])
+        carrier = find_carrier(sweeps, grid, min_range_m)
+        self._carrier, self._reach_m = carrier if carrier.any() else None, scales.reach_m
+        self.moving = MovingPoints(sweeps, grid, scales.noise_m) if remove_moving else None
+
+    def verdicts(self, index: int, sweep: Sweep) -> Array:
+        points = sweep.scan.points
+        verdicts = np.full(len(points), STATIC, np.uint8)
+        if self.moving:
+            verdicts[self.moving.find(index, sweep)] = MOVING
+        if self._carrier is not None:
+            verdicts[on_carrier(self._carrier, points)] = CARRIER
+        verdicts[np.einsum("ij,ij->i", points, points) > self._reach_m**2] = TOO_FAR
+        return verdicts

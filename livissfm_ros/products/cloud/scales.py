@@ -27,7 +27,10 @@ class Scales:
 
 def choose_scales(sweeps: Sweeps, result: MapResult, settings: CloudSettings) -> Scales:
     ranges = np.linalg.norm(
-        np.concatenate([sweeps.scan(index).points for index in sweeps.spread(8)], dtype=float), axis=1
+        np.concatenate(
+            [own.scan(index).points for own in sweeps.by_lidar() for index in sweeps.spread(8)], dtype=float
+        ),
+        axis=1,
     )
     ranges = ranges[(ranges > max(result.min_range_m, 1.0)) & (ranges < result.max_range_m)]
     typical_m = float(np.median(ranges)) if len(ranges) else 1.0

@@ -1,11 +1,13 @@
 """A piece's scans, read from disk and placed in the map."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import invert
+from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.mapping.map_result import Piece
 from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.sensors.frames import Scan
@@ -15,29 +17,49 @@ from livissfm_ros.sensors.frames import Scan
 class Sweep:
     scan: Scan
     placed: Array
-    lidar_from_map: Array  # halfway through the sweep
+    lidar_from_map: Array  # of the frame that the scan's points are in, halfway through the sweep
+    mounts: Array  # of the LiDARs in that frame
+
+    def origins(self) -> Array:
+        """Where in the map each LiDAR's rays begin."""
+        return transform(invert(self.lidar_from_map), self.mounts[:, :3, 3])
+
+    def seen_by(self, lidar: int) -> Sweep:
+        """That LiDAR's points, with the scan in its own frame."""
+        scan = self.scan.seen_by(lidar, self.mounts)
+        if scan is self.scan:
+            return self
+        placed = self.placed[self.scan.rows_of(lidar)]
+        return Sweep(scan, placed, invert(self.mounts[lidar]) @ self.lidar_from_map, np.eye(4)[None])
 
 
 class Sweeps:
-    def __init__(self, piece: Piece, store: FrameStore) -> None:
-        self._trajectory, self._store = piece.trajectory, store
+    """Of the whole rig, or as one of its LiDARs saw them."""
+
+    def __init__(self, piece: Piece, store: FrameStore, lidar: int | None = None) -> None:
+        self._piece, self._trajectory, self._store, self._lidar = piece, piece.trajectory, store, lidar
         self.stamps_ns = piece.scans["stamp_ns"]
         self.times = piece.trajectory.seconds(self.stamps_ns)
-        self.positions = piece.trajectory.at(self.times)[:, :3, 3]
+        self.positions = (piece.trajectory.at(self.times) @ store.mounts[lidar or 0])[:, :3, 3]  # of the sensor
         self.travelled_m = np.r_[0, np.linalg.norm(np.diff(self.positions, axis=0), axis=1).cumsum()]
 
     def __len__(self) -> int:
         return len(self.times)
 
     def __getitem__(self, index: int) -> Sweep:
-        scan = self.scan(index)
+        scan = self._store.scan(int(self.stamps_ns[index]))
         offsets_s = scan.offsets_s
         middle_s = 0.0 if offsets_s is None or not len(offsets_s) else float(offsets_s.min() + offsets_s.max()) / 2
         placed = self._trajectory.place(scan.stamp_ns, scan.points, offsets_s)
-        return Sweep(scan, placed, invert(self._trajectory.at(self.times[index] + middle_s)))
+        sweep = Sweep(scan, placed, invert(self._trajectory.at(self.times[index] + middle_s)), self._store.mounts)
+        return sweep if self._lidar is None else sweep.seen_by(self._lidar)
 
     def scan(self, index: int) -> Scan:
-        return self._store.scan(int(self.stamps_ns[index]))
+        scan = self._store.scan(int(self.stamps_ns[index]))
+        return scan if self._lidar is None else scan.seen_by(self._lidar, self._store.mounts)
+
+    def by_lidar(self) -> list[Sweeps]:
+        return [Sweeps(self._piece, self._store, lidar) for lidar in range(len(self._store.mounts))]
 
     def spread(self, count: int) -> list[int]:
         """Up to `count` scans, evenly along the path rather than in time, so that a standstill counts once."""

@@ -9,7 +9,6 @@ import numpy as np
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import invert
 from livissfm_ros.kernels import in_parallel
 from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.mapping.storage.frame_store import FrameStore
@@ -65,8 +64,9 @@ def mesh_blocks(
             points.add(points.split_with_margin(block["xyz"].astype(float), block["rgb"], MARGIN * cell_m))
         for index in range(len(sweeps)):
             sweep = sweeps[index]
-            ends = sweep.placed[np.random.default_rng(index).permutation(len(sweep.placed))[:_RAYS_PER_SCAN]]
-            back = invert(sweep.lidar_from_map)[:3, 3] - ends
+            rows = np.random.default_rng(index).permutation(len(sweep.placed))[:_RAYS_PER_SCAN]
+            ends = sweep.placed[rows]
+            back = sweep.origins()[0 if sweep.scan.sensors is None else sweep.scan.sensors[rows]] - ends
             back /= np.sum(back**2, axis=1, keepdims=True) + 1e-6  # near views count more
             rays.add(rays.split_with_margin(ends, back, MARGIN * cell_m))
         ray_spans = dict(rays.parts(cell_m))

@@ -8,7 +8,7 @@ import numpy as np
 import yaml
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import invert, transform
+from livissfm_ros.geometry.poses import transform
 from livissfm_ros.kernels import kernel
 from livissfm_ros.products.cloud.sweeps import Sweeps
 from livissfm_ros.products.cloud_file import read_blocks, read_cloud
@@ -51,9 +51,9 @@ def write_occupancy(finished: FinishedMap, path: Path) -> None:
     image: Array = np.full(grid.floor.shape, _UNKNOWN, np.uint8)
     for index in range(len(sweeps)):
         sweep = sweeps[index]
-        ends = sweep.placed[np.random.default_rng(index).permutation(len(sweep.placed))[:_RAYS_PER_SCAN]]
-        start = grid.cells(invert(sweep.lidar_from_map)[None, :3, 3])[0]
-        _clear(start, grid.cells(ends), grid.floor, _REACH_M / grid.cell_m, image)
+        for lidar, start in enumerate(grid.cells(sweep.origins())):
+            ends = sweep.placed[np.random.default_rng(index).permutation(sweep.scan.rows_of(lidar))[:_RAYS_PER_SCAN]]
+            _clear(start, grid.cells(ends), grid.floor, _REACH_M / grid.cell_m, image)
     image[_obstacles(finished.cloud_path, grid)] = _OCCUPIED
 
     height, width = image.shape

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -25,10 +25,6 @@ class Part(Scan):
     def span_ns(self) -> tuple[int, int]:
         first_s, last_s = (0.0, 0.0) if self.offsets_s is None else (self.offsets_s.min(), self.offsets_s.max())
         return self.stamp_ns + round(float(first_s) * 1e9), self.stamp_ns + round(float(last_s) * 1e9)
-
-    def rows(self, chosen: Array) -> Part:
-        columns = {name: getattr(self, name) for name in ("points", "intensity", "offsets_s", "sensors")}
-        return replace(self, **{name: column[chosen] for name, column in columns.items() if column is not None})
 
 
 class Gatherer:

@@ -44,7 +44,7 @@ class ScanFolder(Source):
         elif not self._find_unit():
             self._stamps_ns = {number: round(number / rate_hz * 1e9) for number in range(len(self._files))}
             self.warn(
-                f"Neither the points, the file names nor a times.txt tell when the scans in {folder.resolve().name} were "
+                f"Neither the points, the file names nor a times.txt tell when the scans in {self._frame} were "
                 f"taken, so they are taken to come at {rate_hz:g} Hz. If they do not, set input.scan_rate_hz."
             )
         self.start_ns, self.end_ns = self._stamp_ns(0), max(self._stamp_ns(len(self._files) - 1), 1)

@@ -1,0 +1,148 @@
+"""Whether scans without point times are skewed by a spinning LiDAR's motion, and how it spins.
+
+Every way to spin is tried on pairs of scans. One is taken only if it fits clearly better than no skew, and than any
+other that would give different times: on a straight road, scans that begin in front look like those that begin behind.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import angle_of, invert, step_between, transform
+from livissfm_ros.mapping.calibration.scan_pairs import Patches, closeness, match, pose_jacobian, spread_rows
+from livissfm_ros.sensors.spin import Spin
+
+_PAIRS, _LEAST_PAIRS, _LEAST_MATCHES = 20, 6, 150
+_STARTS = 24
+_USUAL_PERIODS_S = (0.1, 0.05, 0.2)
+_BASELINE, _LONGEST_PAIR_S = 0.35, 3.0  # in scene distances
+_SURE, _LIKELY = 3.0, 2.0  # standard errors
+_LEAST_GAIN = 0.005  # of the share of points that fit
+_OTHER_START_RAD = np.radians(50)
+
+
+@dataclass(frozen=True)
+class SpinCheck:
+    spin: Spin | None
+    decided: bool  # with no spin: the scans are not skewed
+
+
+@dataclass(frozen=True)
+class _Side:
+    """One scan's part in the matches."""
+
+    points: Array  # all, in the sensor's frame
+    rows: Array
+    speeds: Array  # at which the sensor's motion carries each matched point along its normal
+
+    def shifts(self, spin: Spin) -> Array:
+        turns = spin.turns(self.points)[self.rows] if spin.start_rad is None else spin.turns(self.points[self.rows])
+        return self.speeds * (turns - 0.5) * spin.period_s
+
+
+@dataclass(frozen=True)
+class _Pair:
+    distances: Array
+    jacobian: Array
+    one: _Side
+    other: _Side
+
+    def fit(self, spin: Spin | None, width_m: float) -> float:
+        """The share of matches that agree, once the pair's own pose has made the best of them."""
+        distances = self.distances + (self.one.shifts(spin) - self.other.shifts(spin) if spin else 0)
+        for width in (3 * width_m, 1.5 * width_m, width_m):
+            weighted = self.jacobian.T * closeness(distances, width)
+            step = np.linalg.solve(weighted @ self.jacobian + np.eye(6), weighted @ distances)
+            distances = distances - self.jacobian @ step
+        return float(closeness(distances, width_m).mean())
+
+
+def check_spin(
+    points_of: Callable[[int], Array], times: Array, poses: Array, near_m: float, range_m: float, noise_m: float
+) -> SpinCheck:
+    """For scans at these times and poses of the sensor, which were registered as if each were taken at once."""
+    step_s = float(np.median(np.diff(times))) if len(times) > 2 else 0.0
+    pairs = [_pair(points_of, times, poses, ends, near_m, range_m) for ends in _choose_pairs(times, poses, range_m)]
+    pairs = [pair for pair in pairs if len(pair.distances) >= _LEAST_MATCHES]
+    if len(pairs) < _LEAST_PAIRS:
+        return SpinCheck(None, decided=False)
+
+    def fits(spin: Spin | None) -> Array:
+        return np.array([pair.fit(spin, max(2.5 * noise_m, 0.05)) for pair in pairs])
+
+    # Where scans are left out, a turn is shorter than the step between them.
+    periods_s = [step_s] * (step_s < 0.25) + [each for each in _USUAL_PERIODS_S if each < 0.8 * step_s]
+    starts = [2 * np.pi * (k / _STARTS - 0.5) for k in range(1, _STARTS + 1)]
+    period_s = min(periods_s, key=lambda each: abs(each - 0.1))
+    spins = [Spin(period_s, clockwise, start) for clockwise in (True, False) for start in starts]
+    ordered = [Spin(period_s, clockwise, None) for clockwise in (True, False)]
+    ordered = [spin for spin in ordered if all(_is_in_order(spin, pair.one.points) for pair in pairs)]
+    unskewed, tried = fits(None), {spin: fits(spin) for spin in (*ordered, *spins)}
+    best = max(tried, key=lambda spin: tried[spin].mean())
+    # Drivers begin a scan at their first point or on an axis, which the data places only roughly.
+    axes = [
+        spin
+        for spin in spins
+        if _is_near(spin, best, _OTHER_START_RAD) and np.isclose(np.sin(2 * spin.start_rad or 0), 0)
+    ]
+    best = next((spin for spin in (*ordered, *axes) if _lead(tried[best], tried[spin]) < _SURE), best)
+    rivals = [spin for spin in spins if not ordered and not _is_near(spin, best, _OTHER_START_RAD)]
+    sure = all(_lead(tried[best], tried[rival]) > _LIKELY for rival in rivals)
+    timed = {spin: fits(spin) for spin in (Spin(each, best.clockwise, best.start_rad) for each in periods_s)}
+    best = max(timed, key=lambda spin: timed[spin].mean())
+    if sure and _lead(timed[best], unskewed) > _SURE and (timed[best] - unskewed).mean() > _LEAST_GAIN:
+        return SpinCheck(best, decided=True)
+    return SpinCheck(None, decided=_lead(unskewed, timed[best]) > _SURE)
+
+
+def _choose_pairs(times: Array, poses: Array, range_m: float) -> list[tuple[int, int]]:
+    """Evenly along the motion, each scan with a later one from which things lie in other directions."""
+    moves = invert(poses[:-1]) @ poses[1:]
+    gone = np.r_[0, np.cumsum(np.linalg.norm(moves[:, :3, 3], axis=1) / range_m + angle_of(moves))]
+    firsts = np.unique(np.searchsorted(gone, np.linspace(0, max(gone[-1] - _BASELINE / 2, 0), _PAIRS + 1)[1:]))
+    seconds = np.minimum(
+        np.searchsorted(gone, gone[firsts] + _BASELINE), np.searchsorted(times, times[firsts] + _LONGEST_PAIR_S)
+    )
+    return [(int(a), int(b)) for a, b in zip(firsts, np.minimum(seconds, len(times) - 2)) if 0 < a < b]
+
+
+def _pair(
+    points_of: Callable[[int], Array], times: Array, poses: Array, ends: Sequence[int], near_m: float, range_m: float
+) -> _Pair:
+    clouds = [points_of(number) for number in ends]
+    patches = [Patches.of(points, spread_rows(points, near_m, range_m)) for points in clouds]
+    centres = [transform(poses[number], each.centres) for number, each in zip(ends, patches)]
+    normals = [each.normals @ poses[number, :3, :3].T for number, each in zip(ends, patches)]
+    matched = match(cKDTree(centres[1]), normals[1], centres[0], normals[0], range_m / 10)
+    along, sides = normals[1][matched[1]], []
+    for number, points, each, places, rows in zip(ends, clouds, patches, centres, matched):
+        velocity = step_between(poses[number - 1], poses[number + 1]) / (times[number + 1] - times[number - 1])
+        sides.append(
+            _Side(points, each.rows[rows], pose_jacobian(places[rows] - poses[number, :3, 3], along) @ velocity)
+        )
+    own = centres[0][matched[0]]
+    distances = np.einsum("ij,ij->i", own - centres[1][matched[1]], along)
+    return _Pair(distances, pose_jacobian(own - poses[ends[0], :3, 3], along), *sides)
+
+
+def _is_in_order(spin: Spin, points: Array) -> bool:
+    """Whether the points come as they were taken, rather than ring by ring or sorted."""
+    turns = spin.turns(points)[:: len(points) // 200 + 1]
+    return bool(np.mean(turns > np.maximum.accumulate(turns) - 0.05) > 0.95)
+
+
+def _is_near(one: Spin, other: Spin, angle_rad: float) -> bool:
+    if one.start_rad is None or other.start_rad is None or one.clockwise != other.clockwise:
+        return False
+    return bool(np.cos(one.start_rad - other.start_rad) > np.cos(angle_rad))
+
+
+def _lead(one: Array, other: Array) -> float:
+    """By how many standard errors one fits the pairs better."""
+    gains = one - other
+    return float(gains.mean() / (gains.std(ddof=1) / np.sqrt(len(gains)) + 1e-6))
