@@ -56,9 +56,7 @@ def _across(u: Vector, v: Vector) -> Vector:
 
 
 @inner_kernel
-def _is_trace(
-    covariance: Covariance, sideways: Vector, upwards: Vector, distance_m: float, noise_m: float, tune: Array
-) -> bool:
+def _is_trace(covariance: Covariance, sideways: Vector, upwards: Vector, distance_m: float, noise_m: float, tune: Array) -> bool:
     """Whether the sensor saw these points as a line. Range noise, a corner or a bush may spread one beam's trace over
     a perfect plane, but that is the beam's own, and it travels with the sensor."""
     wide, high = _along(covariance, sideways, sideways), _along(covariance, upwards, upwards)
@@ -104,12 +102,7 @@ def _fit(nodes: Array, index: int, noise_m: float, lifetime: int, axis: Vector, 
         node.kind = PLANE if flat and n >= _PLANE_POINTS else GAUSSIAN
         if e2 < 2.5 * e3:
             node.kind, node.tilt = CLUMP if tune[2] else SHAPELESS, tune[2]
-    if (
-        node.kind in (SHAPELESS, CLUMP)
-        and tune[3]
-        and node.reach > 0
-        and _along(covariance, upwards, upwards) > max(tune[4] * (e1 + e2 + e3), (size_m / 8) ** 2)
-    ):
+    if node.kind in (SHAPELESS, CLUMP) and tune[3] and node.reach > 0 and _along(covariance, upwards, upwards) > max(tune[4] * (e1 + e2 + e3), (size_m / 8) ** 2):
         # One step of power iteration turns `upwards` into the post's own direction.
         x = _along(covariance, (1.0, 0.0, 0.0), upwards)
         y = _along(covariance, (0.0, 1.0, 0.0), upwards)

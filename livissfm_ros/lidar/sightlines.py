@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import invert
+from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.lidar.range_image import RangeImage
 from livissfm_ros.lidar.sweep import thin

@@ -1,6 +1,5 @@
 """The paper's voxel map: hashed 3 m cells, each an octree of Gaussians, updated point by point."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +9,10 @@ from livissfm_ros.lidar import lookup, octree
 from livissfm_ros.lidar.gaussians import fit_gaussians
 from livissfm_ros.lidar.octree import CELL_M, LEVELS, NO_KEY, NO_NODE, NODE, PLANE, Octrees
 
+import os
 TUNE = np.array([1.0, 0.25, 0.05, 1e-3, 0.8, 1.5, 0.0, 1.0, 0, 0, 0, 0])
-for _kv in os.environ.get("TUNE", "").split():
-    TUNE[int(_kv.split("=")[0])] = float(_kv.split("=")[1])
+for _kv in os.environ.get('TUNE', '').split():
+    TUNE[int(_kv.split('=')[0])] = float(_kv.split('=')[1])
 _LASTING_SWEEPS = 6
 _SYMMETRIC = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 
