@@ -51,6 +51,12 @@ def store(ros1=False):
     for package in LIVOX_PACKAGES:
         types.register(get_types_from_msg(point, f"{package}/msg/CustomPoint"))
         types.register(get_types_from_msg(scan, f"{package}/msg/CustomMsg"))
+    for name, definition in {
+        "velodyne_msgs/msg/VelodynePacket": "builtin_interfaces/Time stamp\nuint8[1206] data",
+        "velodyne_msgs/msg/VelodyneScan": "std_msgs/Header header\nVelodynePacket[] packets",
+        "ouster_sensor_msgs/msg/PacketMsg": "uint8[] buf",
+    }.items():
+        types.register(get_types_from_msg(definition, name))
     if ros1:
         types.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", "tf2_msgs/msg/TFMessage"))
     return types

@@ -247,7 +247,6 @@ SAMPLES = {
     "tf_only": ("/tf_static", "no point cloud"),
     "v3_cdr_test": ("/array_topic", "no point cloud"),
     "v4_compressed_file": ("/rosout", "no point cloud"),
-    "velodyne_raw_packets": ("/sensing/lidar/front/velodyne_packets", "only raw LiDAR packets"),
 }
 
 

@@ -224,6 +224,9 @@ def test_rectified_topics_use_p_and_r(tmp_path, rectified):
     assert_allclose(camera.lidar_from_camera, expected, atol=1e-9)
 
 
+BASELINE = pose(position=(0.05, 0, 0))
+
+
 def test_a_stereo_pair_in_one_frame_takes_its_baseline_from_p(tmp_path):
     events = scans() + calibration()[1:]
     for side, baseline_m, turn in (("left", 0, pose((0, 0.02, 0))), ("right", 0.12, pose((0, -0.01, 0)))):
@@ -232,6 +235,35 @@ def test_a_stereo_pair_in_one_frame_takes_its_baseline_from_p(tmp_path):
     left, right = read(write(tmp_path, events)).plan.rig.cameras
     assert (left.name, right.name) == ("stereo_left", "stereo_right")
     assert_allclose(right.lidar_from_camera, left.lidar_from_camera @ pose(position=(0.12, 0, 0)), atol=1e-9)
+
+
+def test_realsenses_baseline_is_not_added_to_the_right_images_own_frame(tmp_path):
+    events = [*scans(), *calibration()[1:], ("/tf_static", START, tf(("camera_optical", "right_optical", BASELINE)))]
+    for side, frame, baseline_m in (("infra1", "camera_optical", 0), ("infra2", "right_optical", 0.05)):
+        events += images(lambda stamp, frame=frame: compressed(stamp, frame=frame), topic=f"/{side}/image_rect_raw")
+        events += [(f"/{side}/camera_info", START, info(p=projection(baseline_m)))]
+    left, right = read(write(tmp_path, events)).plan.rig.cameras
+    assert_allclose(right.lidar_from_camera, left.lidar_from_camera @ BASELINE, atol=1e-9)
+
+
+def test_ousters_colour_panorama_is_no_camera(tmp_path):
+    panorama = images(lambda stamp: image(stamp, frame="os_lidar"), topic="/ouster/rgb_image")
+    reading = read(write(tmp_path, everything() + panorama))
+    assert (reading.camera.name, reading.warnings) == ("camera", "")
+
+
+def test_bayer_images_that_were_made_grey_stay_grey(tmp_path):
+    grey = np.tile(np.array([[200, 120], [120, 40]], "u1"), (HEIGHT // 2, WIDTH // 2))
+    events = images(lambda stamp: compressed(stamp, grey, "bayer_rggb8; jpeg compressed mono8"))
+    assert not np.ptp(read(write(tmp_path, scans() + events + calibration())).images[0].pixels(), axis=2).any()
+
+
+@pytest.mark.parametrize(("scale", "binning", "size"), [(1, 2, 2), (2, 0, 1)], ids=["made while binned", "stale"])
+def test_a_principal_point_far_off_centre_is_named_and_left_as_given(tmp_path, scale, binning, size):
+    given = info(np.multiply(K, scale), size=(WIDTH * size, HEIGHT * size), binning=(binning, binning))
+    reading = read(write(tmp_path, scans() + images() + calibration(given)))
+    assert "principal point of camera" in reading.warnings
+    assert reading.camera.lens.fx == K[0] * scale / size
 
 
 @pytest.mark.parametrize("topic", ["/tf_static", "/tf", "/robot/tf_static"])

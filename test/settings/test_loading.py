@@ -159,3 +159,18 @@ def test_ros_reads_the_config_files_as_we_do(path):
         rclpy.shutdown(context=context)
     assert given
     assert load_settings(None, given) == load_settings(path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "cloud:\n  resolution_m:0.02\n",
+        "cloud.resolution_m:0.02\n",
+        "cloud:\n  every_point: false\n  resolution_m:0.02\n",
+        "/**:\n  ros__parameters:\n    cloud:\n      resolution_m:0.02\n",
+    ],
+)
+def test_a_missing_space_after_a_colon_is_named(tmp_path, text):
+    (tmp_path / "settings.yaml").write_text(text)
+    with pytest.raises(InputError, match="a space is missing after the colon. Write '.*resolution_m: 0.02'"):
+        load_settings(tmp_path / "settings.yaml")

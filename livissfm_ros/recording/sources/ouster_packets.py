@@ -48,7 +48,7 @@ class OusterPackets:
                 data = parse(message).buf
                 if len(data) - form.lidar_packet_size not in (0, 1):  # old drivers recorded one byte more
                     raise BadMessage("a packet is not of the size that the sensor's metadata gives")
-                packet = sdk.LidarPacket(form.lidar_packet_size)
+                packet = sdk.LidarPacket(form if hasattr(sdk, "LidarFrame") else form.lidar_packet_size)
                 packet.buf[:], packet.host_timestamp = data[: form.lidar_packet_size], max(time_ns, 1)
                 complete = batch(packet, frame)
             except (BadMessage, RuntimeError, ValueError, IndexError) as problem:
