@@ -98,7 +98,7 @@ def check_mounts(
 def linearise(
     b_from_a: Array, mounts: Array, points: Array, centres: Array, normals: Array, sensors: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """Distances of scan a's points from scan b's planes, and their Jacobian by `b_from_a` and all mounts but the first."""
+    """Distances of a's points from b's planes, and their Jacobian by `b_from_a` and all mounts but the first."""
     places, rows = transform(b_from_a, points), np.arange(len(points))
     jacobian = np.zeros((len(points), len(mounts) + 1, 6))
     jacobian[rows, sensors[0] + 1] = pose_jacobian(points - mounts[sensors[0], :3, 3], normals @ b_from_a[:3, :3])

@@ -28,10 +28,13 @@ class Patches:
     normals: Array
 
     @staticmethod
-    def of(points: Array, rows: Array) -> Patches:
+    def of(points: Array, rows: Array, places: Array | None = None) -> Patches:
+        """Among these rows of the points: round each of them, or only round those nearest to `places`."""
         if len(rows) < _NEIGHBOURS:
             return Patches(rows[:0], np.zeros((0, 3)), np.zeros((0, 3)))
-        near = points[rows][cKDTree(points[rows]).query(points[rows], _NEIGHBOURS)[1]].astype(float)
+        tree = cKDTree(points[rows], balanced_tree=False)
+        rows = rows if places is None else rows[np.unique(tree.query(places)[1])]
+        near = tree.data[tree.query(points[rows], _NEIGHBOURS)[1]]
         centres = near.mean(1)
         near -= centres[:, None]
         variances, axes = np.linalg.eigh(near.transpose(0, 2, 1) @ near)
@@ -43,7 +46,7 @@ def spread_rows(points: Array, near_m: float, range_m: float) -> Array:
     """Points beyond the rig's own parts, evenly through space."""
     rows = np.flatnonzero(np.linalg.norm(points, axis=1) > near_m)
     rows = rows[np.random.default_rng(len(rows)).permutation(len(rows))]
-    return thin(points, rows, range_m / _CELLS_PER_RANGE)[:_MOST_POINTS]
+    return thin(points, rows[: 4 * _MOST_POINTS], range_m / _CELLS_PER_RANGE)[:_MOST_POINTS]
 
 
 def match(tree: cKDTree, normals: Array, places: Array, facing: Array, reach_m: float) -> tuple[Array, Array]:

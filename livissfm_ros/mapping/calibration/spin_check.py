@@ -7,7 +7,8 @@ other that would give different times: on a straight road, scans that begin in f
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -18,12 +19,13 @@ from livissfm_ros.mapping.calibration.scan_pairs import Patches, closeness, matc
 from livissfm_ros.sensors.spin import Spin
 
 _PAIRS, _LEAST_PAIRS, _LEAST_MATCHES = 20, 6, 150
-_STARTS = 24
+_STARTS, _PLACES = 24, 2500
 _USUAL_PERIODS_S = (0.1, 0.05, 0.2)
 _BASELINE, _LONGEST_PAIR_S = 0.35, 3.0  # in scene distances
 _SURE, _LIKELY = 3.0, 2.0  # standard errors
 _LEAST_GAIN = 0.005  # of the share of points that fit
 _OTHER_START_RAD = np.radians(50)
+_Choice = TypeVar("_Choice", bound=Spin | None)
 
 
 @dataclass(frozen=True)
@@ -52,14 +54,15 @@ class _Pair:
     one: _Side
     other: _Side
 
-    def fit(self, spin: Spin | None, width_m: float) -> float:
-        """The share of matches that agree, once the pair's own pose has made the best of them."""
-        distances = self.distances + (self.one.shifts(spin) - self.other.shifts(spin) if spin else 0)
+    def fits(self, spins: Sequence[Spin | None], width_m: float) -> Array:
+        """For each spin, the share of matches that agree once the pair's own pose has made the best of them."""
+        distances = np.array([self.distances + (self.one.shifts(s) - self.other.shifts(s) if s else 0) for s in spins])
+        outer = np.einsum("ni,nj->nij", self.jacobian, self.jacobian).reshape(-1, 36)
         for width in (3 * width_m, 1.5 * width_m, width_m):
-            weighted = self.jacobian.T * closeness(distances, width)
-            step = np.linalg.solve(weighted @ self.jacobian + np.eye(6), weighted @ distances)
-            distances = distances - self.jacobian @ step
-        return float(closeness(distances, width_m).mean())
+            weights = closeness(distances, width)
+            hessians, gradients = (weights @ outer).reshape(-1, 6, 6), (weights * distances) @ self.jacobian
+            distances -= np.linalg.solve(hessians + np.eye(6), gradients[..., None])[..., 0] @ self.jacobian.T
+        return closeness(distances, width_m).mean(1)
 
 
 def check_spin(
@@ -72,8 +75,8 @@ def check_spin(
     if len(pairs) < _LEAST_PAIRS:
         return SpinCheck(None, decided=False)
 
-    def fits(spin: Spin | None) -> Array:
-        return np.array([pair.fit(spin, max(2.5 * noise_m, 0.05)) for pair in pairs])
+    def fits(spins: Sequence[_Choice]) -> dict[_Choice, Array]:
+        return dict(zip(spins, np.transpose([pair.fits(spins, max(2.5 * noise_m, 0.05)) for pair in pairs])))
 
     # Where scans are left out, a turn is shorter than the step between them.
     periods_s = [step_s] * (step_s < 0.25) + [each for each in _USUAL_PERIODS_S if each < 0.8 * step_s]
@@ -82,18 +85,17 @@ def check_spin(
     spins = [Spin(period_s, clockwise, start) for clockwise in (True, False) for start in starts]
     ordered = [Spin(period_s, clockwise, None) for clockwise in (True, False)]
     ordered = [spin for spin in ordered if all(_is_in_order(spin, pair.one.points) for pair in pairs)]
-    unskewed, tried = fits(None), {spin: fits(spin) for spin in (*ordered, *spins)}
+    unskewed, tried = fits([None])[None], fits([*ordered, *spins])
     best = max(tried, key=lambda spin: tried[spin].mean())
+    if (start_rad := best.start_rad) is not None:
+        tried |= fits([replace(best, start_rad=start_rad + 2 * np.pi * k / _STARTS / 4) for k in (-2, -1, 1, 2)])
+        best = max(tried, key=lambda spin: tried[spin].mean())
     # Drivers begin a scan at their first point or on an axis, which the data places only roughly.
-    axes = [
-        spin
-        for spin in spins
-        if _is_near(spin, best, _OTHER_START_RAD) and np.isclose(np.sin(2 * spin.start_rad or 0), 0)
-    ]
+    axes = [spin for spin in spins[_STARTS // 4 - 1 :: _STARTS // 4] if _is_near(spin, best, _OTHER_START_RAD)]
     best = next((spin for spin in (*ordered, *axes) if _lead(tried[best], tried[spin]) < _SURE), best)
     rivals = [spin for spin in spins if not ordered and not _is_near(spin, best, _OTHER_START_RAD)]
     sure = all(_lead(tried[best], tried[rival]) > _LIKELY for rival in rivals)
-    timed = {spin: fits(spin) for spin in (Spin(each, best.clockwise, best.start_rad) for each in periods_s)}
+    timed = fits([replace(best, period_s=each) for each in periods_s])
     best = max(timed, key=lambda spin: timed[spin].mean())
     if sure and _lead(timed[best], unskewed) > _SURE and (timed[best] - unskewed).mean() > _LEAST_GAIN:
         return SpinCheck(best, decided=True)
@@ -115,15 +117,19 @@ def _pair(
     points_of: Callable[[int], Array], times: Array, poses: Array, ends: Sequence[int], near_m: float, range_m: float
 ) -> _Pair:
     clouds = [points_of(number) for number in ends]
-    patches = [Patches.of(points, spread_rows(points, near_m, range_m)) for points in clouds]
+    rows = [spread_rows(points, near_m, range_m) for points in clouds]
+    patches = [Patches.of(clouds[0], rows[0], clouds[0][rows[0][:_PLACES]])]
+    patches.append(
+        Patches.of(clouds[1], rows[1], transform(invert(poses[ends[1]]) @ poses[ends[0]], patches[0].centres))
+    )
     centres = [transform(poses[number], each.centres) for number, each in zip(ends, patches)]
     normals = [each.normals @ poses[number, :3, :3].T for number, each in zip(ends, patches)]
     matched = match(cKDTree(centres[1]), normals[1], centres[0], normals[0], range_m / 10)
     along, sides = normals[1][matched[1]], []
-    for number, points, each, places, rows in zip(ends, clouds, patches, centres, matched):
+    for number, points, each, places, kept in zip(ends, clouds, patches, centres, matched):
         velocity = step_between(poses[number - 1], poses[number + 1]) / (times[number + 1] - times[number - 1])
         sides.append(
-            _Side(points, each.rows[rows], pose_jacobian(places[rows] - poses[number, :3, 3], along) @ velocity)
+            _Side(points, each.rows[kept], pose_jacobian(places[kept] - poses[number, :3, 3], along) @ velocity)
         )
     own = centres[0][matched[0]]
     distances = np.einsum("ij,ij->i", own - centres[1][matched[1]], along)
