@@ -1,85 +1,90 @@
-"""What the first stretch of motion shows about the LiDARs: how several sit together, or how one without times spins."""
+"""What the first motion shows about the LiDARs: how several sit together, or how one without point times spins."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import angle_of, invert
-from livissfm_ros.mapping.calibration.mount_check import check_mounts
+from livissfm_ros.mapping.calibration.camera_check import moving_times
+from livissfm_ros.mapping.calibration.mount_check import MountCheck, check_mounts
 from livissfm_ros.mapping.calibration.spin_check import check_spin
-from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.mapping.tracking.stretch import Stretch
+from livissfm_ros.sensors.frames import Scan
 from livissfm_ros.sensors.rig import Rig
+from livissfm_ros.sensors.spin import Spin
 
+_FIRST_CHECK_S, _LAST_CHECK_S = 6.0, 48.0  # of motion, doubled until the scans decide
 _LEAST_SCANS = 10
-_SHORTEST_TURN_S = 0.04
 _NOTABLE_DEG, _NOTABLE_M = 1.0, 0.05
 _LEAST_AGREEMENT = 0.4
 
 
-@dataclass(frozen=True)
 class LidarCheck:
-    rig: Rig  # the very same object if nothing is to change
-    decided: bool = True
-    warnings: tuple[str, ...] = ()
+    """It changes the rig once at most. The mapper then begins again, and keeps this through every later attempt."""
 
+    def __init__(self, rig: Rig, refine_mounts: bool) -> None:
+        self.warnings: list[str] = []
+        self._rig = replace(rig, cameras=())
+        self._due_s, self._decided = _FIRST_CHECK_S, len(rig.lidars) > 1 and not refine_mounts
 
-def check_lidars(rig: Rig, stretch: Stretch, store: FrameStore, calibrate: bool, last_chance: bool) -> LidarCheck:
-    stamps_ns, trajectory = np.unique(stretch.sweeps["stamp_ns"]), stretch.trajectory
-    if len(stamps_ns) < _LEAST_SCANS:
-        return LidarCheck(rig, last_chance)
-    near_m, range_m = (float(np.median(stretch.sweeps[name])) for name in ("near_m", "range_m"))
-    sizes_m = near_m, range_m, stretch.noise_m
-    if len(rig.lidars) > 1:
-        return _check_mounts(rig, stretch, store, stamps_ns, sizes_m, last_chance) if calibrate else LidarCheck(rig)
-    times = trajectory.seconds(stamps_ns)
-    if (
-        store.scan(stamps_ns[0]).offsets_s is not None
-        or np.median(np.diff(store.scan_stamps())) < _SHORTEST_TURN_S * 1e9
-    ):
-        return LidarCheck(rig)
+    def corrected(self, rig: Rig) -> Rig:
+        return replace(rig, lidars=self._rig.lidars, spin=self._rig.spin)
 
-    def points_of(number: int) -> Array:
-        return store.scan(stamps_ns[number]).seen_by(0, rig.mounts).points
+    def changes_rig(self, stretches: Sequence[Stretch], read: Callable[[int], Scan], last_chance: bool) -> bool:
+        """Checks, if the rig has moved enough since the last time."""
+        if self._decided or not stretches:
+            return False
+        stretch, before = max(stretches, key=lambda stretch: len(stretch.sweeps)), self._rig
+        stamps_ns = np.unique(stretch.sweeps["stamp_ns"]).tolist()
+        if len(stamps_ns) < _LEAST_SCANS or not (last_chance or stretch.duration_of(moving_times(stretch)) >= self._due_s):
+            return False
+        self._decided, self._due_s = last_chance or self._due_s >= _LAST_CHECK_S, 2 * self._due_s
+        near_m, range_m = (float(np.median(stretch.sweeps[name])) for name in ("near_m", "range_m"))
+        sizes_m, trajectory, mounts = (near_m, range_m, stretch.noise_m), stretch.trajectory, before.mounts
 
-    check = check_spin(points_of, times, trajectory.at(times) @ rig.mounts[0], *sizes_m)
-    if check.spin is None:
-        return LidarCheck(rig, check.decided or last_chance)
-    spin = replace(check.spin, stamped_at=rig.stamped_at)
-    start = "its first point" if spin.start_rad is None else f"{np.degrees(spin.start_rad):.0f} degrees from the x axis"
-    text = (
-        "The scans have no point times, so they were deskewed by azimuth: the LiDAR was found to turn "
-        f"{'clockwise' if spin.clockwise else 'anticlockwise'} in {spin.period_s:.2f} s, with each scan beginning at "
-        f"{start}. A time for each point from the driver is more exact."
-    )
-    return LidarCheck(replace(rig, spin=spin), warnings=(text,))
+        def points_of(number: int) -> Array:
+            return read(stamps_ns[number]).seen_by(0, mounts).points
 
+        if len(mounts) > 1:
+            found = check_mounts(lambda number: read(stamps_ns[number]), len(stamps_ns), trajectory, mounts, sizes_m)
+            if self._decided or found.doubts_m.max() < stretch.noise_m / 2:
+                self._take_mounts(found)
+        elif read(stamps_ns[0]).offsets_s is not None:
+            self._decided = True
+        else:
+            times = trajectory.seconds(np.array(stamps_ns))
+            check = check_spin(points_of, times, trajectory.at(times) @ mounts[0], *sizes_m)
+            self._decided |= check.decided
+            if check.spin:
+                self._take_spin(check.spin)
+        return self._rig is not before
 
-def _check_mounts(
-    rig: Rig, stretch: Stretch, store: FrameStore, stamps_ns: Array, sizes_m: tuple[float, float, float], last: bool
-) -> LidarCheck:
-    check = check_mounts(lambda k: store.scan(stamps_ns[k]), len(stamps_ns), stretch.trajectory, rig.mounts, sizes_m)
-    if not last and check.doubts_m.max() > stretch.noise_m / 2:
-        return LidarCheck(rig, decided=False)
-    lidars, warnings = list(rig.lidars), []
-    for number, lidar in enumerate(rig.lidars[1:], 1):
-        name, change = (
-            f"The LiDAR on {lidar.topic} ('{lidar.frame}')",
-            invert(rig.mounts[number]) @ check.mounts[number],
+    def _take_spin(self, spin: Spin) -> None:
+        self._rig = replace(self._rig, spin=replace(spin, stamped_at=self._rig.stamped_at))
+        start = "its first point" if spin.start_rad is None else f"{np.degrees(spin.start_rad):.0f} degrees from x"
+        self.warnings.append(
+            "The scans have no point times, so they were deskewed by azimuth: the LiDAR was found to turn "
+            f"{'clockwise' if spin.clockwise else 'anticlockwise'} in {spin.period_s:.2f} s, with each scan beginning "
+            f"at {start}. A time for each point from the driver is more exact."
         )
-        angle_deg, shift_m = np.degrees(angle_of(change)), np.linalg.norm(change[:3, 3])
-        if check.agreement[number] < _LEAST_AGREEMENT:
-            warnings.append(
-                f"{name} disagrees with the others by more than refining can mend, so surfaces may be doubled. "
-                "Correct its pose on tf or in --calib, or choose one LiDAR with input.lidar_topic."
-            )
-        elif not np.array_equal(check.mounts[number], rig.mounts[number]):
-            lidars[number] = replace(lidar, lidar_from_sensor=check.mounts[number])
-            if angle_deg > _NOTABLE_DEG or shift_m > _NOTABLE_M:
-                warnings.append(
-                    f"{name} sits {angle_deg:.1f} degrees and {shift_m:.2f} m from where it was said to. The refined "
-                    "pose is used, and is in calibration.yaml."
+
+    def _take_mounts(self, found: MountCheck) -> None:
+        self._decided = True
+        for number, lidar in enumerate(self._rig.lidars[1:], 1):
+            name, mount = f"The LiDAR on {lidar.topic} ('{lidar.frame}')", found.mounts[number]
+            if found.agreement[number] < _LEAST_AGREEMENT:
+                self.warnings.append(
+                    f"{name} disagrees with the others by more than refining can mend, so surfaces may be doubled. "
+                    "Correct its pose on tf or in --calib, or choose one LiDAR with input.lidar_topic."
                 )
-    changed = any(new is not old for new, old in zip(lidars, rig.lidars))
-    return LidarCheck(replace(rig, lidars=tuple(lidars)) if changed else rig, warnings=tuple(warnings))
+            elif not np.array_equal(mount, lidar.lidar_from_sensor):
+                lidars = (replace(each, lidar_from_sensor=mount) if each is lidar else each for each in self._rig.lidars)
+                self._rig, change = replace(self._rig, lidars=tuple(lidars)), invert(lidar.lidar_from_sensor) @ mount
+                angle_deg, shift_m = np.degrees(angle_of(change)), np.linalg.norm(change[:3, 3])
+                if angle_deg > _NOTABLE_DEG or shift_m > _NOTABLE_M:
+                    self.warnings.append(
+                        f"{name} sits {angle_deg:.1f} degrees and {shift_m:.2f} m from where it was said to. The "
+                        "refined pose is used, and is in calibration.yaml."
+                    )

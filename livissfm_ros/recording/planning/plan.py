@@ -6,6 +6,7 @@ import json
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
+from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.recording.calibration import rig_from_text, rig_to_text
 from livissfm_ros.recording.decoding.clocks import Clock
 from livissfm_ros.recording.decoding.point_times import PointTimes
@@ -61,7 +62,9 @@ class Plan:
 
     def to_json(self) -> str:
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        return json.dumps(values | {"rig": rig_to_text(self.rig), "stamped_at": self.rig.stamped_at}, default=asdict)
+        rectified = [camera.rectified_lens for camera in self.rig.cameras]
+        rig = {"rig": rig_to_text(self.rig), "rectified": rectified, "stamped_at": self.rig.stamped_at}
+        return json.dumps(values | rig, default=asdict)
 
     @staticmethod
     def from_json(text: str) -> Plan:
@@ -70,7 +73,10 @@ class Plan:
             return LidarStream(clock=Clock(**values.pop("clock")), point_times=times and PointTimes(**times), **values)
 
         values = json.loads(text)
-        values["rig"] = replace(rig_from_text(values["rig"]), stamped_at=values.pop("stamped_at"))
+        rig = rig_from_text(values["rig"])
+        lenses = (each and Camera(**each | {"distortion": ()}) for each in values.pop("rectified"))
+        cameras = (replace(camera, rectified_lens=lens) for camera, lens in zip(rig.cameras, lenses))
+        values["rig"] = replace(rig, cameras=tuple(cameras), stamped_at=values.pop("stamped_at"))
         values["lidars"], values["warnings"] = tuple(map(lidar, values["lidars"])), tuple(values["warnings"])
         values["cameras"] = tuple(Stream(clock=Clock(**each.pop("clock")), **each) for each in values["cameras"])
         return Plan(**values)

@@ -20,7 +20,7 @@ from livissfm_ros.recording.decoding.clocks import (
 )
 from livissfm_ros.recording.decoding.image_headers import read_header
 from livissfm_ros.recording.decoding.scans import LidarStream
-from livissfm_ros.recording.planning.camera_choice import choose_cameras, describe_streams
+from livissfm_ros.recording.planning.camera_choice import choose_cameras, describe_streams, with_rectified_lenses
 from livissfm_ros.recording.planning.lidar_choice import choose_lidars
 from livissfm_ros.recording.planning.lidar_mounts import mount_lidars
 from livissfm_ros.recording.planning.lidar_timing import lidar_timing, stamped_at
@@ -117,7 +117,7 @@ def _rig(
     warnings += [*doubts, *more, *filter(None, map(_off_centre, rig.cameras))]
     if not topics and (seen.topics("image") or calibration.cameras or _has_video(seen)):
         warnings.append("No topic holds a camera's raw, JPEG or PNG images, so the LiDAR is mapped alone.")
-    return _with_masks(rig, settings.masks)
+    return _with_masks(with_rectified_lenses(rig, seen), settings.masks)
 
 
 def _off_centre(camera: RigCamera) -> str:
