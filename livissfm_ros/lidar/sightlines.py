@@ -38,10 +38,12 @@ class Sight:
     things: Array  # in the map: points that face the sensor
 
     @staticmethod
-    def of(scan: Scan, trajectory: Trajectory, grid: Array, near_m: float, range_m: float, noise_m: float) -> Sight:
+    def of(
+        scan: Scan, trajectory: Trajectory, grid: Array, near_m: float, range_m: float, noise_m: float, mount: Array
+    ) -> Sight:
         middle_s = 0.0 if scan.offsets_s is None else float(np.mean(scan.offsets_s))
-        pose = trajectory.at(trajectory.seconds(scan.stamp_ns) + middle_s)
-        placed = trajectory.place(scan.stamp_ns, scan.points, scan.offsets_s)
+        pose = trajectory.at(trajectory.seconds(scan.stamp_ns) + middle_s) @ mount
+        placed = trajectory.place(scan.stamp_ns, scan.points, scan.offsets_s)[scan.rows_of(0)]
         # What the rig carries hides things, but is none itself.
         image = RangeImage.of(placed, invert(pose), grid)
         nearest, hit = image.bounds()[..., 0], image.nearest >= 0

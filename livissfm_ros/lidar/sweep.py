@@ -92,9 +92,9 @@ def merged(scans: Sequence[Scan]) -> Scan:
         for scan in scans
     ]
     intensity = np.concatenate(intensities) if len(intensities) == len(scans) else None
-    return Scan(
-        scans[0].stamp_ns, np.concatenate([scan.points for scan in scans]), intensity, np.concatenate(offsets_s)
-    )
+    sensors = None if scans[0].sensors is None else np.concatenate([np.asarray(scan.sensors) for scan in scans])
+    points = np.concatenate([scan.points for scan in scans])
+    return Scan(scans[0].stamp_ns, points, intensity, np.concatenate(offsets_s), sensors)
 
 
 def make_sweeps(scan: Scan, intensity_factor: float, min_range_m: float, max_range_m: float) -> list[Sweep]:

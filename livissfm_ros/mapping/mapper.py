@@ -14,6 +14,7 @@ from livissfm_ros.mapping.adjustment.calibration import cameras_moved, reveals_c
 from livissfm_ros.mapping.adjustment.whole_piece import adjust_piece, blurs, drop_outliers, load_sweeps
 from livissfm_ros.mapping.assembly import Assembly, assemble
 from livissfm_ros.mapping.calibration.camera_check import check_cameras, moving_times
+from livissfm_ros.mapping.calibration.lidar_check import LidarCheck
 from livissfm_ros.mapping.events import Doubted, Event, MapCorrected, Progress, ScanRegistered
 from livissfm_ros.mapping.loops.closing import join_pieces
 from livissfm_ros.mapping.loops.cutting import add_places
@@ -49,7 +50,7 @@ class Mapper:
     """
 
     def __init__(self, rig: Rig, folder: Path, settings: MappingSettings | None = None) -> None:
-        rig = replace(rig, elevation_offset_rad=0.0)
+        rig = replace(rig, elevation_offset_rad=0.0, spin=None)
         self.store = FrameStore(folder / "frames", rig)
         self._rig, self._folder, self._settings = rig, folder, settings or MappingSettings()
         self._intake = Intake(rig)
@@ -59,7 +60,10 @@ class Mapper:
         self._announced_ns = self._doubted_ns = -1
         self._started = time.monotonic()
         self._checkpoint_due = self._started + 2 * _CHECKPOINT_S
+        self._lidar_check = LidarCheck(rig, self._settings.self_calibration)
         self._state: State = load_state(folder / "checkpoint.npz", CLASSES) or self._new_state(rig)
+        self._lidar_check = self._state.lidar_check
+        self._frames.correct(self._state.rig)
         self.resumed_scans = self._state.next_scan
 
     def subscribe(self, observer: Callable[[Event], None]) -> None:
@@ -105,7 +109,7 @@ class Mapper:
             self._adjust(state, state.pieces)
         with self._stage("verdict"):
             for piece in state.pieces:
-                witness = Witness()
+                witness = Witness(state.rig.mounts)
                 witness.hear(piece.trajectory, piece.sweeps, self._frames.scan, complete=True)
                 piece.objections = witness.objections()
         self._emit(MapCorrected("final adjustment"))
@@ -113,11 +117,14 @@ class Mapper:
 
     def _new_state(self, rig: Rig, wary: Sequence[tuple[int, int]] = ()) -> State:
         odometry = Odometry(self._settings.adjustment == "joint", wary)
-        return State(rig, rig, odometry, None if rig.cameras else [], [0] * len(rig.cameras))
+        rig = self._lidar_check.corrected(rig)
+        return State(rig, rig, odometry, None if rig.cameras else [], [0] * len(rig.cameras), self._lidar_check)
 
     def _advance(self, to_the_end: bool = False) -> None:
         while self._can_map(state := self._state, to_the_end):
             self._map_scan(state, self._intake.scans[state.next_scan])
+            if state.next_scan % _SCANS_PER_CHECK == 0 and self._check_lidars(state, last_chance=False):
+                continue
             if self._camera_check_due(state):
                 self._check_cameras(state, last_chance=False)
             elif state.next_scan == state.next_calibration:
@@ -136,7 +143,9 @@ class Mapper:
         self._advance(to_the_end=True)
         state = self._state
         state.odometry.end_stretch(state.rig)
-        if state.cameras_in_use is None and state.odometry.stretches:
+        if self._check_lidars(state, last_chance=True):
+            self._track_the_rest()
+        elif state.cameras_in_use is None and state.odometry.stretches:
             self._check_cameras(state, last_chance=True)
             self._track_the_rest()
         else:
@@ -198,7 +207,7 @@ class Mapper:
         if odometry.tracker and state.next_scan % _SCANS_PER_CHECK:
             return
         first = max(len(state.witnesses) - 1, 0)
-        state.witnesses += [Witness() for _ in odometry.stretches[len(state.witnesses) :]]
+        state.witnesses += [Witness(state.rig.mounts) for _ in odometry.stretches[len(state.witnesses) :]]
         for stretch, witness in zip(odometry.stretches[first:], state.witnesses[first:], strict=True):
             settled = stretch.sweeps.rows[: odometry.settled(stretch)]
             witness.hear(stretch.trajectory, settled, self._frames.scan, complete=len(settled) == len(stretch.sweeps))
@@ -206,6 +215,18 @@ class Mapper:
                 if doubt.end_ns > self._doubted_ns and state.cameras_in_use is not None:
                     self._doubted_ns = doubt.end_ns
                     self._emit(Doubted(doubt))
+
+    def _check_lidars(self, state: State, last_chance: bool) -> bool:
+        """Returns whether all begins again, as the scans turn out to be other than they were taken for."""
+        with self._stage("LiDAR check"):
+            changed = self._lidar_check.changes_rig(state.odometry.stretches, self._frames.scan, last_chance)
+        if changed:
+            self._state = self._new_state(self._rig)
+            self._frames.correct(self._state.rig)
+            self._checkpoint_due = 0.0  # the last one names places that are about to be written anew
+            self._checkpoint()
+            self._emit(MapCorrected("mapped again"))
+        return changed
 
     def _check_cameras(self, state: State, last_chance: bool) -> None:
         """The LiDAR goes alone until the rig has moved enough to check the cameras; then all begins again with them."""

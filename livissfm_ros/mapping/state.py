@@ -10,6 +10,7 @@ from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.mapping.assembly import Assembly
+from livissfm_ros.mapping.calibration.lidar_check import LidarCheck
 from livissfm_ros.mapping.loops.atlas import Atlas, Entry, Link
 from livissfm_ros.mapping.loops.pose_graph import Edge, PoseGraph
 from livissfm_ros.mapping.tracking.local_map import LocalMap, Member
@@ -19,7 +20,6 @@ from livissfm_ros.mapping.tracking.tracker import Tracker
 from livissfm_ros.mapping.verdict.witness import Witness
 from livissfm_ros.sensors.rig import Rig, RigCamera, RigLidar
 from livissfm_ros.sensors.spin import Spin
-from livissfm_ros.mapping.calibration.lidar_check import LidarCheck
 from livissfm_ros.vision.view import View
 from livissfm_ros.vision.visual_map import VisualMap
 
@@ -31,6 +31,7 @@ class State:
     odometry: Odometry
     cameras_in_use: list[int] | None  # None until they have been checked
     next_image: list[int]  # per camera, among its key images
+    lidar_check: LidarCheck
     next_scan: int = 0
     next_check_s: float = 6.0  # of motion
     next_calibration: int = -1  # the scan after which calibration is refined on the way

@@ -35,7 +35,7 @@ def summarise(state: State, assemblies: Sequence[Assembly], intake: Intake, init
     if assemblies:
         result.noise_m, result.min_range_m = assemblies[0].noise_m, float(np.median(assemblies[0].sweeps["near_m"]))
         result.doubts = _doubts(state, assemblies, result, intake, final)
-        result.warnings = [*(doubt.reason for doubt in result.doubts), *state.warnings]
+        result.warnings = [*(doubt.reason for doubt in result.doubts), *state.lidar_check.warnings, *state.warnings]
         result.warnings += _camera_warnings(result, state, assemblies, intake) if final else []
         result.warnings += _input_warnings(result, state, intake) if final else []
     return result

@@ -38,7 +38,9 @@ class LidarCheck:
             return False
         stretch, before = max(stretches, key=lambda stretch: len(stretch.sweeps)), self._rig
         stamps_ns = np.unique(stretch.sweeps["stamp_ns"]).tolist()
-        if len(stamps_ns) < _LEAST_SCANS or not (last_chance or stretch.duration_of(moving_times(stretch)) >= self._due_s):
+        if len(stamps_ns) < _LEAST_SCANS or not (
+            last_chance or stretch.duration_of(moving_times(stretch)) >= self._due_s
+        ):
             return False
         self._decided, self._due_s = last_chance or self._due_s >= _LAST_CHECK_S, 2 * self._due_s
         near_m, range_m = (float(np.median(stretch.sweeps[name])) for name in ("near_m", "range_m"))
@@ -80,7 +82,9 @@ class LidarCheck:
                     "Correct its pose on tf or in --calib, or choose one LiDAR with input.lidar_topic."
                 )
             elif not np.array_equal(mount, lidar.lidar_from_sensor):
-                lidars = (replace(each, lidar_from_sensor=mount) if each is lidar else each for each in self._rig.lidars)
+                lidars = (
+                    replace(each, lidar_from_sensor=mount) if each is lidar else each for each in self._rig.lidars
+                )
                 self._rig, change = replace(self._rig, lidars=tuple(lidars)), invert(lidar.lidar_from_sensor) @ mount
                 angle_deg, shift_m = np.degrees(angle_of(change)), np.linalg.norm(change[:3, 3])
                 if angle_deg > _NOTABLE_DEG or shift_m > _NOTABLE_M:

@@ -1,7 +1,8 @@
 """Sweeps and features, made on a second thread as frames arrive and kept on disk."""
 
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -29,11 +30,20 @@ class PreparedFrames:
         self._batch = batch
         self._worker = ThreadPoolExecutor(1, "livissfm-prepare")
         self._jobs: dict[Path, Future[None]] = {}
-        self.intensity_factor = 1.0
+        self.intensity_factor, self._suffix = 1.0, "sweeps"
         folder.mkdir(parents=True, exist_ok=True)
 
+    def correct(self, rig: Rig) -> None:
+        """From now on, scans are as this rig's mounts and spin have them."""
+        if rig.spin or not np.array_equal(rig.mounts, self._store.mounts):
+            wait([job for path, job in self._jobs.items() if path.suffix == ".sweeps" and not job.cancel()])
+            self._store, self._suffix = (
+                FrameStore(self._store.folder, replace(rig, elevation_offset_rad=0.0)),
+                "corrected",
+            )
+
     def expect_scan(self, stamp_ns: int) -> None:
-        self._start(self._folder / f"{stamp_ns}.sweeps", partial(self._make_sweeps, stamp_ns))
+        self._start(self._folder / f"{stamp_ns}.{self._suffix}", partial(self._make_sweeps, stamp_ns))
 
     def expect_image(self, camera: int, stamp_ns: int) -> None:
         self._start(self._folder / f"{stamp_ns}.{camera}.features", partial(self._make_features, camera, stamp_ns))
@@ -43,7 +53,7 @@ class PreparedFrames:
         return merged([self._store.scan(stamp) for stamp in self._batch(stamp_ns)])
 
     def sweeps(self, stamp_ns: int) -> list[Sweep]:
-        content = self._get(self._folder / f"{stamp_ns}.sweeps", partial(self._make_sweeps, stamp_ns))
+        content = self._get(self._folder / f"{stamp_ns}.{self._suffix}", partial(self._make_sweeps, stamp_ns))
         numbers = np.frombuffer(content, np.float32).copy()
         sweeps: list[Sweep] = []
         while len(numbers):

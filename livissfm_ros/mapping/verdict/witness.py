@@ -20,7 +20,8 @@ _HEARING = np.dtype([("start_ns", "i8"), ("end_ns", "i8"), ("contradiction", "f4
 class Witness:
     """Of one path, which may still grow. Its pairs overlap by half, so that a single jump shows in two."""
 
-    def __init__(self) -> None:
+    def __init__(self, mounts: Array) -> None:
+        self._mounts = mounts  # the first LiDAR is heard
         self._hearings, self._next, self._grid = Table(_HEARING), 0, np.zeros(0)
 
     def hear(self, trajectory: Trajectory, sweeps: Array, read: Callable[[int], Scan], complete: bool) -> None:
@@ -32,9 +33,11 @@ class Witness:
             rows = sweeps[[self._next, last]]
             scans, noise_m = [read(int(stamp)) for stamp in rows["stamp_ns"]], float(rows["noise_m"][-1])
             if not len(self._grid):
-                self._grid = choose_grid([scan.points for scan in scans])
+                self._grid = choose_grid([scan.seen_by(0, self._mounts).points for scan in scans])
             one, other = (
-                Sight.of(scan, trajectory, self._grid, float(row["near_m"]), float(row["range_m"]), noise_m)
+                Sight.of(
+                    scan, trajectory, self._grid, float(row["near_m"]), float(row["range_m"]), noise_m, self._mounts[0]
+                )
                 for scan, row in zip(scans, rows, strict=True)
             )
             start_ns, end_ns = rows["stamp_ns"]

@@ -132,7 +132,10 @@ def _usage(seen: Observations, plan: Plan, health: Health) -> list[str]:
 def _timing_problems(plan: Plan, health: Health, counts: dict[str, int]) -> list[str]:
     problems = []
     if plan.point_times is None:
-        problems.append(f"{plan.lidar.topic} has no point times, or all are equal, so scans are not deskewed.")
+        problems.append(
+            f"{plan.lidar.topic} has no point times, or all are equal, so scans are not deskewed unless a run finds "
+            "from them how the LiDAR spins."
+        )
     first_ns = min((stamps[0] for stamps in health.stamps_ns[plan.lidar.topic] if stamps), default=0)
     sharing = sum(stream.lanes for stream in plan.lidars if stream.topic == plan.lidar.topic)
     scans_s = counts[plan.lidar.topic] * health.period_s(plan.lidar.topic) / sharing
