@@ -18,7 +18,7 @@ from livissfm_ros.sensors.spin import Spin
 _FIRST_CHECK_S, _LAST_CHECK_S = 6.0, 48.0  # of motion, doubled until the scans decide
 _LEAST_SCANS = 10
 _NOTABLE_DEG, _NOTABLE_M = 1.0, 0.05
-_LEAST_AGREEMENT = 0.4
+_LEAST_AGREEMENT = 0.6
 
 
 class LidarCheck:
@@ -50,7 +50,7 @@ class LidarCheck:
             return read(stamps_ns[number]).seen_by(0, mounts).points
 
         if len(mounts) > 1:
-            found = check_mounts(lambda number: read(stamps_ns[number]), len(stamps_ns), trajectory, mounts, sizes_m)
+            found = check_mounts(read, stamps_ns, trajectory, mounts, sizes_m)
             if self._decided or found.doubts_m.max() < stretch.noise_m / 2:
                 self._take_mounts(found)
         elif read(stamps_ns[0]).offsets_s is not None:
