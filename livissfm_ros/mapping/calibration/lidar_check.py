@@ -16,17 +16,17 @@ from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.sensors.spin import Spin
 
 _FIRST_CHECK_S, _LAST_CHECK_S = 6.0, 48.0  # of motion, doubled until the scans decide
-_LEAST_SCANS = 10
+_LEAST_SCANS, _MOST_REPEATS = 10, 3
 _NOTABLE_DEG, _NOTABLE_M = 1.0, 0.05
 _LEAST_AGREEMENT = 0.6
 
 
 class LidarCheck:
-    """It changes the rig once at most. The mapper then begins again, and keeps this through every later attempt."""
+    """When it changes the rig, the mapper begins again. It keeps this through every later attempt."""
 
     def __init__(self, rig: Rig, refine_mounts: bool) -> None:
         self.warnings: list[str] = []
-        self._rig = replace(rig, cameras=())
+        self._rig, self._given, self._repeats = replace(rig, cameras=()), rig.mounts, 0
         self._due_s, self._decided = _FIRST_CHECK_S, len(rig.lidars) > 1 and not refine_mounts
 
     def corrected(self, rig: Rig) -> Rig:
@@ -73,22 +73,29 @@ class LidarCheck:
         )
 
     def _take_mounts(self, found: MountCheck) -> None:
-        self._decided = True
-        for number, lidar in enumerate(self._rig.lidars[1:], 1):
-            name, mount = f"The LiDAR on {lidar.topic} ('{lidar.frame}')", found.mounts[number]
+        self._decided, self.warnings, lidars = True, [], list(self._rig.lidars)
+        for number, (lidar, mount) in enumerate(zip(lidars[1:], found.mounts[1:]), 1):
+            name = f"The LiDAR on {lidar.topic} ('{lidar.frame}')"
             if found.agreement[number] < _LEAST_AGREEMENT:
                 self.warnings.append(
                     f"{name} disagrees with the others by more than refining can mend, so surfaces may be doubled. "
                     "Correct its pose on tf or in --calib, or choose one LiDAR with input.lidar_topic."
                 )
-            elif not np.array_equal(mount, lidar.lidar_from_sensor):
-                lidars = (
-                    replace(each, lidar_from_sensor=mount) if each is lidar else each for each in self._rig.lidars
+                continue
+            if not np.array_equal(mount, lidar.lidar_from_sensor):
+                lidars[number] = replace(lidar, lidar_from_sensor=mount)
+                self._rig = replace(self._rig, lidars=tuple(lidars))
+            if _notable_change(lidar.lidar_from_sensor, mount) and self._repeats < _MOST_REPEATS:
+                # It was measured on a path that the wrong mount had bent.
+                self._decided, self._due_s, self._repeats = False, self._due_s / 2, self._repeats + 1
+            if change := _notable_change(self._given[number], mount):
+                self.warnings.append(
+                    f"{name} sits {change} from where it was said to. The refined pose is used, and is in "
+                    "calibration.yaml."
                 )
-                self._rig, change = replace(self._rig, lidars=tuple(lidars)), invert(lidar.lidar_from_sensor) @ mount
-                angle_deg, shift_m = np.degrees(angle_of(change)), np.linalg.norm(change[:3, 3])
-                if angle_deg > _NOTABLE_DEG or shift_m > _NOTABLE_M:
-                    self.warnings.append(
-                        f"{name} sits {angle_deg:.1f} degrees and {shift_m:.2f} m from where it was said to. The "
-                        "refined pose is used, and is in calibration.yaml."
-                    )
+
+
+def _notable_change(before: Array, after: Array) -> str:
+    change = invert(before) @ after
+    angle_deg, shift_m = np.degrees(angle_of(change)), np.linalg.norm(change[:3, 3])
+    return f"{angle_deg:.1f} degrees and {shift_m:.2f} m" if angle_deg > _NOTABLE_DEG or shift_m > _NOTABLE_M else ""

@@ -1,5 +1,6 @@
 """Sweeps and features, made on a second thread as frames arrive and kept on disk."""
 
+import zlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
@@ -36,11 +37,9 @@ class PreparedFrames:
     def correct(self, rig: Rig) -> None:
         """From now on, scans are as this rig's mounts and spin have them."""
         if rig.spin or not np.array_equal(rig.mounts, self._store.mounts):
-            wait([job for path, job in self._jobs.items() if path.suffix == ".sweeps" and not job.cancel()])
-            self._store, self._suffix = (
-                FrameStore(self._store.folder, replace(rig, elevation_offset_rad=0.0)),
-                "corrected",
-            )
+            wait([job for path, job in self._jobs.items() if path.suffix != ".features" and not job.cancel()])
+            self._store = FrameStore(self._store.folder, replace(rig, elevation_offset_rad=0.0))
+            self._suffix = f"sweeps-{zlib.crc32(rig.mounts.tobytes()):x}"
 
     def expect_scan(self, stamp_ns: int) -> None:
         self._start(self._folder / f"{stamp_ns}.{self._suffix}", partial(self._make_sweeps, stamp_ns))

@@ -97,7 +97,7 @@ def test_a_wrong_mount_is_refined_and_saved(tmp_path, halves):
 
 def test_a_mount_that_cannot_be_mended_is_named(tmp_path, halves):
     _, front, rear = halves
-    joint = "/tf_static", START_NS, tf(("lidar", "rear", REAR @ pose((0.9, 0, 0.7))))
+    joint = "/tf_static", START_NS, tf(("lidar", "rear", REAR @ pose((2.4, 0, 0))))
     results = mapped(tmp_path, [*events_of(front), *events_of(rear, "/rear", "rear"), joint])
     assert "/rear ('rear') disagrees with the others" in " ".join(results.report["warnings"])
 
