@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from livissfm_ros.errors import InputError
+from livissfm_ros.recording.sources.file_times import read_times, times_in_names
 from livissfm_ros.recording.sources.messages import BadMessage
 from livissfm_ros.recording.sources.recording import open_recording
 from livissfm_ros.recording.sources.scan_files import read_scan_file
@@ -175,3 +176,12 @@ def test_cut_and_scrambled_files_raise_nothing_else(tmp_path, form):
             assert table.nbytes < 2**23
 
     check()
+
+
+@given(st.lists(st.text("0123456789.-_e: TN", min_size=1, max_size=24), min_size=1, max_size=4))
+def test_any_names_and_times_give_stamps_that_ros_can_hold_or_a_message(tmp_path, lines):
+    (tmp_path / "times.txt").write_text("\n".join(lines))
+    stamps_ns = times_in_names([tmp_path / f"{line}.pcd" for line in lines]) or []
+    with suppress(InputError):
+        stamps_ns += read_times(tmp_path / "times.txt")
+    assert all(0 <= stamp_ns < 2**31 * 10**9 for stamp_ns in stamps_ns)

@@ -131,6 +131,14 @@ def test_a_urdf_joins_lidars_and_cameras(tmp_path):
     assert_allclose(rig.cameras[0].lidar_from_camera, pose(position=(0, 0.5, 0)), atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["lidars: [{topic: /rare}]", '<robot><joint type="fixed"><parent link="a"/><child link="b"/></joint></robot>'],
+)
+def test_a_file_that_names_nothing_in_the_recording_gets_a_warning(tmp_path, text):
+    assert "not used" in read(write(tmp_path, everything()), calibration=calibration_file(tmp_path, text)).warnings
+
+
 def test_a_frame_that_nothing_joins_is_left_out_aloud(tmp_path):
     reading = read(write(tmp_path, series("/points", "lidar", 0) + series("/points", "rear", 1, START + PERIOD // 2)))
     assert (reading.scan_stamps, {scan.intensity.max() for scan in reading.scans}) == (stamps(FRAMES), {0})

@@ -76,9 +76,27 @@ def mount_lidars(
             f"The extrinsics in --calib are taken to refer to the LiDAR in the frame '{first.frame}'. If they were "
             "made for another, add a file with 'lidar_frame: NAME'."
         )
+    warnings += _unused(seen, calibration)
     if first_from_reference is not None:
         calibration = calibration.referred_to(first.frame, first_from_reference)
     return joined, calibration
+
+
+def _unused(seen: Observations, calibration: Calibration) -> list[str]:
+    """What files say of frames and LiDARs that the recording lacks is most likely misspelt."""
+    frames = {frame for stream in seen.streams.values() for frame in (stream.frame, *stream.by_frame)}
+    warnings = [
+        f"The LiDAR '{facts.topic or facts.frame}' in --calib is not used: the recording has no such clouds."
+        for facts in calibration.lidars
+        if not (
+            absolute_topic(facts.topic) in seen.types if facts.topic else facts.frame in {*frames, *seen.tree.frames()}
+        )
+    ]
+    linked = {end for link in calibration.frames for end in (link.a, link.b)}
+    if linked and not any(linked.intersection(seen.tree.ancestors(frame)) for frame in frames):
+        listed = ", ".join(sorted(frames - {""}))
+        warnings.append(f"The joints in --calib are not used: they name none of the sensors' frames ({listed}).")
+    return warnings
 
 
 def _describe(seen: Observations, topic: str, part: Seen, calibration: Calibration, warnings: list[str]) -> Lidar:
