@@ -39,7 +39,9 @@ setup(
     install_requires=[line for line in (HERE / "requirements.txt").read_text().splitlines() if line[:1].isalpha()],
     extras_require={
         "mesh": ["scikit-image"],
-        "test": ["evo", "hypothesis", "plyfile", "pycolmap", "pypcd4", "pytest", "scikit-image"],
+        "ouster": ["ouster-sdk>=0.12"],
+        "velodyne": ["velodyne-decoder>=3.1"],
+        "test": ["evo", "hypothesis", "plyfile", "pycolmap", "pypcd4", "pytest", "scikit-image", "velodyne-decoder"],
         "lint": ["mypy>=2.5,<2.6", "ruff>=0.17,<0.18", "types-PyYAML"],
         "benchmark": ["evo", "kiss-icp", "kiss-slam", "pycolmap", "small-gicp"],
         # Community builds of ROS, for machines that have none. Never install them over a real ROS.

@@ -18,7 +18,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 _DOUBTS_SHOWN = 8
 
 Bags = Annotated[
-    list[Path], typer.Argument(metavar="BAG", help="A ROS bag, several bags of one recording, or a KITTI folder.")
+    list[Path], typer.Argument(metavar="BAG", help="A ROS bag, several of one recording, or a folder of scans.")
 ]
 Calib = Annotated[
     list[Path] | None,
