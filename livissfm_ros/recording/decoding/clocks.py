@@ -35,6 +35,14 @@ class Clock:
 
 
 @dataclass(frozen=True)
+class Stream:
+    topic: str
+    clock: Clock
+    period_s: float
+    expected: int  # about how many frames the selection holds
+
+
+@dataclass(frozen=True)
 class Timeline:
     """A stream's first and last few frames, timed by `source`."""
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from livissfm_ros.geometry.poses import transform
-from livissfm_ros.recording.decoding.clocks import Clock, Stamper
+from livissfm_ros.recording.decoding.clocks import Stamper, Stream
 from livissfm_ros.recording.decoding.clouds import read_cloud
 from livissfm_ros.recording.decoding.gathering import Part
 from livissfm_ros.recording.decoding.point_times import PointTimes, make_scan, sweep_of
@@ -20,13 +20,9 @@ _SILENT_PERIODS = 2.5
 
 
 @dataclass(frozen=True)
-class LidarStream:
+class LidarStream(Stream):
     """The clouds of one topic in one frame."""
 
-    topic: str
-    clock: Clock
-    period_s: float
-    expected: int  # about how many scans the selection holds
     frame: str
     point_times: PointTimes | None
     unit_m: float = 1.0

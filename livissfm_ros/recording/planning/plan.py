@@ -8,18 +8,10 @@ from typing import Any
 
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.recording.calibration import rig_from_text, rig_to_text
-from livissfm_ros.recording.decoding.clocks import Clock
+from livissfm_ros.recording.decoding.clocks import Clock, Stream
 from livissfm_ros.recording.decoding.point_times import PointTimes
 from livissfm_ros.recording.decoding.scans import LidarStream
 from livissfm_ros.sensors.rig import Rig
-
-
-@dataclass(frozen=True)
-class Stream:
-    topic: str
-    clock: Clock
-    period_s: float
-    expected: int  # about how many frames the selection holds
 
 
 @dataclass(frozen=True, eq=False)

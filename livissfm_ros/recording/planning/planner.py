@@ -14,6 +14,7 @@ from livissfm_ros.recording.decoding.clocks import (
     OTHER_CLOCK_NS,
     SECOND_NS,
     Clock,
+    Stream,
     Timeline,
     align_camera,
     timeline_of,
@@ -25,7 +26,7 @@ from livissfm_ros.recording.planning.lidar_choice import choose_lidars
 from livissfm_ros.recording.planning.lidar_mounts import mount_lidars
 from livissfm_ros.recording.planning.lidar_timing import lidar_timing, stamped_at
 from livissfm_ros.recording.planning.observations import Observations
-from livissfm_ros.recording.planning.plan import Plan, Stream
+from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.recording.sources.limits import MAX_UNPACKED_BYTES
 from livissfm_ros.recording.sources.messages import BadMessage
 from livissfm_ros.recording.sources.source import absolute_topic
