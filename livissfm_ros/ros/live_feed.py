@@ -8,7 +8,7 @@ import threading
 import time
 from concurrent.futures import Future
 from pathlib import Path
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 from typing import Any
 
 from rclpy.node import Node
@@ -38,7 +38,8 @@ class LiveFeed:
         self.settings, self.folder = settings, folder
         self._heard_s: dict[str, float] = {}
         self._spool = Spool(folder / "spool")
-        self._stored: SimpleQueue[tuple[int, int]] = SimpleQueue()  # camera (-1 for the LiDAR) and stamp
+        # Not a SimpleQueue, whose `get` waits for ever if a signal is handled just as its time runs out.
+        self._stored: Queue[tuple[int, int]] = Queue()  # camera (-1 for the LiDAR) and stamp
         self._decoder: Decoder | None = None
         self._decoding: Future[None] = Future()
         self._decoder_lock = threading.Lock()

@@ -25,7 +25,7 @@ _IDLE_S = 0.1
 
 
 class MappingNode:
-    """All but the constructor runs on the main thread, the only one that calls the mapper."""
+    """Only the main thread, in `run`, calls the mapper."""
 
     def __init__(self, node: Node) -> None:
         parameters = declare_parameters(node, ("out", "calib", "link", "keep_showing"))
@@ -78,7 +78,7 @@ class MappingNode:
             asked = self._saves.pending, self._finishes.pending
             if plan := discovery.plan(at_once=any(asked)):
                 return plan
-            self._status.waiting(f"Waiting for: {discovery.missing}")
+            self._status.waiting(f"Waiting for: {discovery.missing}", at_once=not discovery.heard_scan)
             for requests, count in zip((self._saves, self._finishes), asked):
                 requests.answer(False, f"There is no map yet. Waiting for: {discovery.missing}", count)
         if discovery.heard_scan:
@@ -133,6 +133,7 @@ class MappingNode:
             self._log.warning(warning)
         outcome = f"Mapped {report['scans_registered']} of {report['scans']} scans. The results are in {self._job.out}."
         assert self._job.result is not None
+        self._poses.show_final(self._job.result.pieces[0])
         self._display.show_final(self._job.result, self._job.out / "cloud.ply", self._staying and not self._interrupted)
         self._status.working(outcome)
         self._saves.answer(True, outcome)

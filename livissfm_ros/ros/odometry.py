@@ -2,6 +2,7 @@
 
 import threading
 from collections import deque
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, skew, step_between
 from livissfm_ros.mapping.events import ScanRegistered
+from livissfm_ros.mapping.map_result import Piece
 from livissfm_ros.ros.messages import header, odometry_message, stamp_of, transform_message, transform_row
 from livissfm_ros.ros.process import every
 from livissfm_ros.ros.tf_tree import Role, TfTree
@@ -27,6 +29,8 @@ TF_STATIC = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _TF = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
 # As AMCL does, a correction to the robot's odometry is dated ahead, so that lookups at the newest stamp succeed.
 _AHEAD_NS = 300_000_000
+_MOMENT_NS = 1000
+_TF_MEMORY_NS = 10 * 10**9  # listeners refuse what is older
 
 
 class PoseOutput:
@@ -38,6 +42,8 @@ class PoseOutput:
         self._own: deque[tuple[Any, ...]] = deque(maxlen=1000)
         self._previous: ScanRegistered | None = None
         self._map_from_robot_odom: Array | None = None
+        self._final: ScanRegistered | None = None
+        self._body, self._map_from_own_odom = "", np.eye(4)  # as last sent, while the odom frame is ours
         self._repeated_ns = 0
         self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
         self._tf = None
@@ -51,6 +57,7 @@ class PoseOutput:
             node.create_subscription(TFMessage, "/tf", partial(self._on_tf, static=False), _TF)
             self._tf = node.create_publisher(TFMessage, "/tf", 100)
             every(node, 0.1, self._repeat_correction)
+            every(node, 1.0, self._repeat_final)
 
     def publish(self, event: ScanRegistered) -> None:
         with self._lock:
@@ -60,6 +67,18 @@ class PoseOutput:
             self._previous = event
             if self._tf and role.correction:
                 self._publish_tf(event, role)
+
+    def show_final(self, piece: Piece) -> None:
+        """Keep the last pose on TF, where the finished map has it, for listeners that start late or are reset."""
+        with self._lock:
+            last, stamps_ns = self._previous, piece.scans["stamp_ns"]
+            if last is None:  # mapped by an earlier run
+                pose = piece.trajectory.at_stamps(stamps_ns[-1])
+                last = ScanRegistered(int(stamps_ns[-1]), pose, np.eye(4), np.eye(6))
+            elif last.stamp_ns in stamps_ns:
+                map_from_odom = piece.trajectory.at_stamps(last.stamp_ns) @ invert(last.odom_from_lidar)
+                last = replace(last, stamp_ns=last.stamp_ns + _MOMENT_NS, map_from_odom=map_from_odom)
+            self._final = last
 
     def _role(self) -> Role:
         role = self._tree.role(self.lidar_frame, self._settings)
@@ -71,15 +90,40 @@ class PoseOutput:
         return role
 
     def _publish_tf(self, event: ScanRegistered, role: Role) -> None:
-        map_frame, odom = self._settings.map_frame, self._settings.odom_frame
-        top_from_lidar = self._tree.lookup(role.body or odom, self.lidar_frame, event.stamp_ns)
-        if top_from_lidar is None:
-            return
-        odom_from_top = event.odom_from_lidar @ invert(top_from_lidar)
         if role.body:
-            self._send(event.stamp_ns, (map_frame, odom, event.map_from_odom), (odom, role.body, odom_from_top))
-        else:
-            self._map_from_robot_odom = event.map_from_odom @ odom_from_top
+            self._send_own_odometry(event, role.body)
+            return
+        odom = self._settings.odom_frame
+        begun_ns = self._tree.first_ns(odom, self.lidar_frame)
+        if event.stamp_ns < begun_ns:
+            # The mapper lags, and the time before the robot's odometry began is still its own to fill.
+            if self._shares_body() and begun_ns - event.stamp_ns < _TF_MEMORY_NS:
+                self._send_own_odometry(event, self._body)
+        elif (odom_from_lidar := self._tree.lookup(odom, self.lidar_frame, event.stamp_ns)) is not None:
+            self._map_from_robot_odom = event.map_from_odom @ event.odom_from_lidar @ invert(odom_from_lidar)
+            if self._body:
+                self._hand_over(begun_ns, self._map_from_robot_odom)
+
+    def _send_own_odometry(self, event: ScanRegistered, body: str) -> None:
+        map_frame, odom = self._settings.map_frame, self._settings.odom_frame
+        if (body_from_lidar := self._tree.lookup(body, self.lidar_frame, event.stamp_ns)) is not None:
+            self._body, self._map_from_own_odom = body, event.map_from_odom
+            odom_from_body = event.odom_from_lidar @ invert(body_from_lidar)
+            self._send(event.stamp_ns, (map_frame, odom, event.map_from_odom), (odom, body, odom_from_body))
+
+    def _shares_body(self) -> bool:
+        """Whether the robot's odometry is the very edge that was ours."""
+        return self._tree.chain(self._body)[1:2] == [self._settings.odom_frame]
+
+    def _hand_over(self, begun_ns: int, map_from_robot_odom: Array) -> None:
+        """tf2 interpolates each edge by itself, so both must step from our odom frame to the robot's at one moment."""
+        map_frame, odom = self._settings.map_frame, self._settings.odom_frame
+        last = [(map_frame, odom, self._map_from_own_odom)]
+        if self._shares_body() and (odom_from_body := self._tree.lookup(odom, self._body, begun_ns)) is not None:
+            last.append((odom, self._body, invert(self._map_from_own_odom) @ map_from_robot_odom @ odom_from_body))
+        self._send(begun_ns - _MOMENT_NS, *last)
+        self._send(begun_ns, (map_frame, odom, map_from_robot_odom))
+        self._body = ""
 
     def _repeat_correction(self) -> None:
         with self._lock:
@@ -88,6 +132,12 @@ class PoseOutput:
                 if newest_ns != self._repeated_ns:
                     self._repeated_ns, names = newest_ns, self._settings
                     self._send(newest_ns + _AHEAD_NS, (names.map_frame, names.odom_frame, self._map_from_robot_odom))
+
+    def _repeat_final(self) -> None:
+        with self._lock:
+            if self._final and (role := self._role()).correction:
+                self._publish_tf(self._final, role)
+                self._repeated_ns = 0  # the robot's odometry may have ended too
 
     def _send(self, stamp_ns: int, *edges: tuple[str, str, Any]) -> None:
         transforms = [transform_message(parent, child, stamp_ns, pose) for parent, child, pose in edges]

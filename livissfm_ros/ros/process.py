@@ -1,5 +1,6 @@
 """A node's life: callbacks on one thread, the work on the main one, signals and the exit status."""
 
+import os
 import signal
 import sys
 import threading
@@ -22,6 +23,8 @@ LATCHED = QoSProfile(depth=1, reliability=ReliabilityPolicy.RELIABLE, durability
 
 # One Ctrl-C can arrive twice: from the terminal, and passed on by `ros2 launch` or `ros2 run`.
 _ECHO_S = 1.5
+_STOPS = (signal.SIGINT, signal.SIGTERM)
+_WAKE = signal.SIGUSR1  # ends a wait of the main thread
 _LAST_CALLBACKS = 20  # so that the answers to service calls go out
 _OPTIONS = {
     "--calib": "calib:=FILE",
@@ -36,7 +39,7 @@ class Worker(Protocol):
         """Do the node's work. Callbacks are served meanwhile."""
 
     def interrupt(self) -> bool:
-        """On the first Ctrl-C: True if `run` will wind up by itself, False to have it broken off."""
+        """On the first Ctrl-C, from another thread: True if `run` will wind up by itself, False to break it off."""
 
     def failed(self, message: str, status: int) -> None:
         """Tell those who depend on this node, before it exits."""
@@ -63,7 +66,9 @@ def run_node(name: str, make_worker: Callable[[Node], Worker]) -> int:
         node = Node(name, automatically_declare_parameters_from_overrides=True)
         logger = node.get_logger()
         worker = make_worker(node)
-        callbacks = _Callbacks(node, worker)
+        signals = _Signals(worker)
+        callbacks = _Callbacks(node, signals.break_off)
+        signals.start()
         callbacks.start()
         worker.run()
         return 0
@@ -84,14 +89,12 @@ def run_node(name: str, make_worker: Callable[[Node], Worker]) -> int:
 class _Callbacks(threading.Thread):
     """Spins the node. A failure here breaks off the main thread, which would otherwise wait for ever."""
 
-    def __init__(self, node: Node, worker: Worker) -> None:
+    def __init__(self, node: Node, break_off: Callable[[], None]) -> None:
         super().__init__(daemon=True)
         self.error: Exception | None = None
-        self._worker, self._stopping = worker, False
-        self._first_signal_s: float | None = None
+        self._break_off, self._stopping = break_off, False
         self._executor = SingleThreadedExecutor()
         self._executor.add_node(node)
-        _on_signals(self._on_signal)
 
     def run(self) -> None:
         try:
@@ -101,27 +104,54 @@ class _Callbacks(threading.Thread):
                 self._executor.spin_once(timeout_sec=0)
         except Exception as error:
             self.error = error
-            signal.raise_signal(signal.SIGINT)
+            self._break_off()
 
     def stop(self) -> None:
         self._stopping = True
         self._executor.wake()
         self.join()
 
-    def _on_signal(self, *_: Any) -> None:
-        if self.error:
-            raise KeyboardInterrupt
-        if self._first_signal_s is None:
-            self._first_signal_s = time.monotonic()
-            if not self._worker.interrupt():
-                raise KeyboardInterrupt
-            time.sleep(_ECHO_S / 3)  # handled after a long kernel, the echo would pass for a second Ctrl-C
-        elif time.monotonic() - self._first_signal_s > _ECHO_S:
+
+class _Signals(threading.Thread):
+    """Hears Ctrl-C and SIGTERM as they come, also while the main thread is in a long kernel.
+
+    A handler runs in the midst of whatever the main thread does, so it only ever raises, and only when told to.
+    """
+
+    def __init__(self, worker: Worker) -> None:
+        super().__init__(daemon=True)
+        self._worker, self._breaking = worker, False
+        self._numbers, sink = os.pipe()
+        os.set_blocking(sink, False)
+        signal.set_wakeup_fd(sink, warn_on_full_buffer=False)
+        _on_signals(self._raise_if_told)
+
+    def run(self) -> None:
+        self._wait()
+        first_s = time.monotonic()
+        if not self._worker.interrupt():
+            self.break_off()
+        while True:
+            self._wait()
+            if time.monotonic() - first_s > _ECHO_S:
+                self.break_off()
+
+    def break_off(self) -> None:
+        self._breaking = True
+        signal.pthread_kill(threading.main_thread().ident or 0, _WAKE)
+
+    def _wait(self) -> None:
+        while os.read(self._numbers, 1)[0] not in _STOPS:
+            pass
+
+    def _raise_if_told(self, *_: Any) -> None:
+        if self._breaking:
+            self._breaking = False
             raise KeyboardInterrupt
 
 
 def _on_signals(handler: Any) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (*_STOPS, _WAKE):
         signal.signal(number, handler)
 
 

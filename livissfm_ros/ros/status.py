@@ -10,6 +10,7 @@ from rclpy.node import Node
 from livissfm_ros.ros.process import every, for_nodes
 
 _LOG_PERIOD_S = 10.0
+_GRACE_S = 5.0  # calibration often follows the first scans, and its lack is no news until then
 
 
 class Status:
@@ -20,6 +21,7 @@ class Status:
         self._state = (DiagnosticStatus.OK, "Starting.")
         self._logged_s = time.monotonic()
         self._logged = ""
+        self._notice_due_s: float | None = None
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         every(node, 1.0, self._tick)
 
@@ -28,10 +30,14 @@ class Status:
             self._state = DiagnosticStatus.OK, text
             self._node.get_logger().info(text)
 
-    def waiting(self, text: str) -> None:
+    def waiting(self, text: str, at_once: bool) -> None:
+        """Unless `at_once`, the log tells only of a wait that lasts."""
         # Later lines list topics with their counts, which change all the time.
         if text.partition("\n")[0] != self._state[1].partition("\n")[0]:
             self._logged_s = time.monotonic()
+            self._notice_due_s = self._logged_s + (0 if at_once else _GRACE_S)
+        if self._notice_due_s is not None and time.monotonic() >= self._notice_due_s:
+            self._logged_s, self._notice_due_s = time.monotonic(), None
             self._node.get_logger().info(for_nodes(text))
         self._state = DiagnosticStatus.WARN, text
 

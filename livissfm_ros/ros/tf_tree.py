@@ -86,6 +86,11 @@ class TfTree:
         """The last stamp on /tf on the way from a frame to its root."""
         return max((self._edges[child].stamps_ns[-1] for child in self.chain(frame)[:-1]), default=0)
 
+    def first_ns(self, parent: str, frame: str) -> int:
+        """Since when another node publishes the edge below `parent` that leads to a frame."""
+        frames = self.chain(frame)
+        return self._edges[frames[frames.index(parent) - 1]].stamps_ns[0]
+
     def role(self, lidar: str, settings: RosSettings) -> Role:
         odom, frames = settings.odom_frame, self.chain(lidar)
         if not lidar or lidar in (odom, settings.map_frame):
