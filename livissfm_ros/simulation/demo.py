@@ -19,7 +19,7 @@ def run_demo(out: Path | str, progress: Progress | None = None, notify: Callable
         recording = output.path / "recording"
         _claim(output, recording)
         shutil.rmtree(recording, ignore_errors=True)
-        truth = record("room", 0, recording, progress)
+        truth = record("studio", 0, recording, progress)
     results = run([truth.bag], output.path, progress=progress, notify=notify)
     report, (stamps_ns, poses) = results.report, results.trajectory()
     surface_m = surface_error_m(truth, stamps_ns, poses, results.cloud(200_000)["xyz"])

@@ -11,7 +11,7 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.simulation.shapes import BOX, CYLINDER, SPHERE
-from livissfm_ros.simulation.texture import LEVELS, SIZE
+from livissfm_ros.simulation.texture import LEVELS, MATERIAL_LEVEL, SIZE
 
 PACKET = 512
 # SIMD needs fast maths and single precision, which the mapper's kernels must not use.
@@ -22,6 +22,7 @@ _U = np.uint64
 _LANES = _U(0x00FF00FF00FF00FF)
 _ROUND = _U(0x0080008000800080)
 _LEVEL_STARTS = np.cumsum([0] + [(SIZE >> level) ** 2 for level in range(LEVELS)])
+_MATERIAL_TEXELS = int(_LEVEL_STARTS[-1] - _LEVEL_STARTS[MATERIAL_LEVEL])
 
 
 def cast(shapes: Array, origins: Array, rays: Array, max_range_m: float) -> tuple[Array, Array]:
@@ -127,15 +128,31 @@ def _texel(texture: Array, index: int) -> Any:
 
 
 @_inlined
-def _bilinear(texture: Array, u: int, v: int, level: int) -> Any:
-    """`u` and `v` are in 256ths of a finest texel."""
+def _bilinear(texture: Array, u: int, v: int, level: int, start: int) -> Any:
+    """`u` and `v` are in 256ths of a finest texel of the noise. `start` leads from its levels to a material's."""
     u, v, size = (u >> level) - 128, (v >> level) - 128, SIZE >> level
     left, right, across = (u >> 8) & (size - 1), ((u >> 8) + 1) & (size - 1), _U(u & 255)
-    top = _LEVEL_STARTS[_U(level)] + ((v >> 8) & (size - 1)) * size
-    bottom = _LEVEL_STARTS[_U(level)] + (((v >> 8) + 1) & (size - 1)) * size
+    top = start + _LEVEL_STARTS[_U(level)] + ((v >> 8) & (size - 1)) * size
+    bottom = start + _LEVEL_STARTS[_U(level)] + (((v >> 8) + 1) & (size - 1)) * size
     upper = _blend(_texel(texture, top + left), _texel(texture, top + right), across)
     lower = _blend(_texel(texture, bottom + left), _texel(texture, bottom + right), across)
     return _blend(upper, lower, _U(v & 255))
+
+
+@_inlined
+def _trilinear(texture: Array, u: int, v: int, footprint: float, start: int) -> Any:
+    """The ray's footprint in texels picks two mip levels."""
+    bits = np.int64(_F(footprint).view(np.int32)) - (127 << 23)
+    level, share = bits >> 23, _U((bits >> 15) & 255)
+    return _blend(_bilinear(texture, u, v, level, start), _bilinear(texture, u, v, level + 1, start), share)
+
+
+@_inlined
+def _material(shape: Any, texture: Array, right: float, down: float, footprint_m: float) -> Any:
+    across, along = SIZE * shape.pattern[2], SIZE * shape.pattern[3]
+    footprint = min(max(footprint_m * np.sqrt(across * along), 2.0**MATERIAL_LEVEL), 1023.0)
+    u, v = int(256 * (SIZE / 2 + across * right)), int(256 * (SIZE / 2 + along * down))
+    return _trilinear(texture, u, v, footprint, shape.material * _MATERIAL_TEXELS)
 
 
 @_fast
@@ -170,21 +187,27 @@ def shade(
             + ny * (m[1, 0] * dx + m[1, 1] * dy + m[1, 2] * dz)
             + nz * (m[2, 0] * dx + m[2, 1] * dy + m[2, 2] * dz)
         )
-        # The ray's footprint in texels, between its short and its long axis, picks two mip levels.
-        scale = np.sqrt((pattern[2] ** 2 + pattern[3] ** 2) / (facing * (0.3 + 0.7 * facing) + 1e-3))
+        light = 0.88 + 0.16 * (nx * shape.light[0] + ny * shape.light[1] + nz * shape.light[2])
+        colours[i, 3] = np.int64(255 * min(facing, 1.0))
+        # The ray's footprint is taken between its short and its long axis.
+        squareness = facing * (0.3 + 0.7 * facing) + 1e-3
+        if shape.material:
+            # As seen from outside, so that writing is not mirrored.
+            right, down = (x, -y) if abs(nz) > 0.7 else (y * nx - x * ny if shape.kind == BOX else s, -z)
+            texel = _material(shape, texture, right, down, ranges[i] * ray_width_rad / np.sqrt(squareness))
+            for channel, shift in ((0, 0), (1, 32), (2, 16)):
+                value = np.int64((texel >> _U(shift)) & _U(255)) * shape.tint[channel] * light / 255
+                colours[i, channel] = np.int64(min(value, 255.0))
+            continue
+        scale = np.sqrt((pattern[2] ** 2 + pattern[3] ** 2) / squareness)
         footprint = min(max(ranges[i] * ray_width_rad * scale, 1.0), 1023.0)
-        bits = np.int64(_F(footprint).view(np.int32)) - (127 << 23)
-        level, share = bits >> 23, _U((bits >> 15) & 255)
         u, v = pattern[0] + pattern[2] * s - pattern[3] * t, pattern[1] + pattern[3] * s + pattern[2] * t
         # A second layer, turned and scaled by no simple ratio, keeps the sum from ever repeating.
         u1, v1, u2, v2 = int(256 * u), int(256 * v), int(151.37 * u - 97.61 * v), int(97.61 * u + 151.37 * v)
-        both = _blend(_bilinear(texture, u1, v1, level), _bilinear(texture, u1, v1, level + 1), share)
-        both += _blend(_bilinear(texture, u2, v2, level), _bilinear(texture, u2, v2, level + 1), share)
-        light = 0.88 + 0.16 * (nx * shape.light[0] + ny * shape.light[1] + nz * shape.light[2])
+        both = _trilinear(texture, u1, v1, footprint, 0) + _trilinear(texture, u2, v2, footprint, 0)
         for channel, shift in ((0, 0), (1, 32), (2, 16)):
             detail = (np.int64((both >> _U(shift)) & _U(511)) - 256) * shape.contrast / 128
             colours[i, channel] = np.int64(min(max(shape.tint[channel] * light * (1 + detail), 0.0), 255.0))
-        colours[i, 3] = np.int64(255 * min(facing, 1.0))
     return colours
 
 

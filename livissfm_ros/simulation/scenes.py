@@ -12,6 +12,7 @@ from livissfm_ros.simulation.furniture import HEIGHT_M, Interior
 from livissfm_ros.simulation.hard_scenes import car_park, stairwell, wood
 from livissfm_ros.simulation.motion import Route
 from livissfm_ros.simulation.shapes import CYLINDER, Builder, Paint, joined, level_pose, seen_from
+from livissfm_ros.simulation.studio import studio
 
 PILLAR_TINT = (215, 30, 30)
 
@@ -129,6 +130,7 @@ def _line_street(town: Builder, start: Array, end: Array, side: int, route: Rout
 
 
 SCENES: dict[str, Callable[[np.random.Generator, bool], Scene]] = {
+    "studio": lambda random, _: Scene(*studio(random)),
     "room": _room,
     "pillar": _pillar,
     "lap": _lap,

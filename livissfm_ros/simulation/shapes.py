@@ -7,12 +7,14 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, make_pose, rotation_matrix
+from livissfm_ros.simulation.materials import MATERIALS
 
 BOX, CYLINDER, SPHERE = range(3)
 # What a point lies on.
 STATIC, PERSON, OPERATOR = range(3)
 
 # A solid is centred on its own origin; a cylinder's axis is z. `pattern` places the texture: a shift and a scaled turn.
+# `material` is 0 for noise, or counts the materials from 1. Their `pattern` ends with the repeats per metre.
 SHAPE = np.dtype(
     [
         ("shape_from_world", "f8", (4, 4)),
@@ -23,6 +25,7 @@ SHAPE = np.dtype(
         ("contrast", "f4"),
         ("pattern", "f4", 4),
         ("light", "f4", 3),
+        ("material", "i4"),
     ],
     align=True,
 )
@@ -33,6 +36,8 @@ _SUN = np.array([0.48, 0.30, 0.82])
 class Paint:
     tint: Sequence[float] | None = None  # RGB of 255; None picks one
     contrast: float = 0.6
+    material: str = ""  # in place of the noise; the tint then filters its colours
+    repeat_m: tuple[float, float] = (1.0, 1.0)  # the material's width and height, centred on each face
 
 
 class Builder:
@@ -48,7 +53,11 @@ class Builder:
         angle, scale = random.uniform(0, 2 * np.pi), random.uniform(0.8, 1.25) / self._texel_m
         pattern = (*random.uniform(0, 20_000, 2), scale * np.cos(angle), scale * np.sin(angle))
         light, half = _SUN @ world_from_shape[:3, :3], np.divide(size, 2)
-        self._rows.append((invert(world_from_shape), half, kind, self._label, tint, paint.contrast, pattern, light))
+        material = ["", *MATERIALS].index(paint.material)
+        if material:
+            pattern = (0, 0, 1 / paint.repeat_m[0], 1 / paint.repeat_m[1])
+        look = tint, paint.contrast, pattern, light, material
+        self._rows.append((invert(world_from_shape), half, kind, self._label, *look))
 
     def box(self, centre: Sequence[float], size: Sequence[float], yaw: float = 0, paint: Paint | None = None) -> None:
         self.add(BOX, level_pose(centre, yaw), size, paint)

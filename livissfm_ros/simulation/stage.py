@@ -8,7 +8,7 @@ from livissfm_ros.simulation.motion import drive, walk
 from livissfm_ros.simulation.options import Options
 from livissfm_ros.simulation.scenes import SCENES
 from livissfm_ros.simulation.shapes import OPERATOR, PERSON, Builder, Paint, joined, level_pose, seen_from
-from livissfm_ros.simulation.texture import make_texture
+from livissfm_ros.simulation.texture import texture_for
 
 # The upright body that carries the handheld LiDAR, which leans forwards on it.
 LIDAR_FROM_HANDLE = make_pose(rotation_matrix(np.radians([0, -20, 0])), np.zeros(3))
@@ -18,8 +18,9 @@ _PERSON_REACH_M = 4.5
 
 class Stage:
     def __init__(self, scene_name: str, seed: int, options: Options) -> None:
-        self.seed, self.options, self.texture = seed, options, make_texture(seed)
+        self.seed, self.options = seed, options
         self.scene = SCENES[scene_name](self.random(2), options.blank_walls)
+        self.texture = texture_for(self.scene.shapes, seed)
         way = self.scene.route, options.laps, options.standstill_s, self.random(3), self.scene.pace
         self.motion = drive(*way, self.scene.height_m) if self.scene.by_car else walk(*way)
         self.duration_s = min(self.motion.duration_s, options.duration_s or np.inf)

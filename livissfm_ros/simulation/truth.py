@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.recfunctions import require_fields
 from scipy.spatial.transform import Rotation
 
 from livissfm_ros.files import whole_file
@@ -23,7 +24,7 @@ from livissfm_ros.simulation.motion import Motion
 from livissfm_ros.simulation.options import Faults, Options
 from livissfm_ros.simulation.raycast import nearest_surface, shade
 from livissfm_ros.simulation.shapes import SHAPE
-from livissfm_ros.simulation.texture import make_texture
+from livissfm_ros.simulation.texture import texture_for
 
 TRUTH_FILE = "truth.npz"
 
@@ -76,7 +77,7 @@ class Truth:
         rows = nearest_surface(self.shapes, np.ascontiguousarray(points, float))[1]
         origins = np.ascontiguousarray(points.T, np.float32)
         rays, ranges = np.zeros_like(origins), np.zeros(len(points), np.float32)
-        return shade(self.shapes, make_texture(self.seed), origins, rays, ranges, rows, 0.0)[:, :3]
+        return shade(self.shapes, texture_for(self.shapes, self.seed), origins, rays, ranges, rows, 0.0)[:, :3]
 
     def save(self) -> None:
         stamps_ns = self.scan_stamps_ns
@@ -118,7 +119,7 @@ class Truth:
                 facts["duration_s"],
                 Rig(tuple(_camera(camera) for camera in facts["rig"]["cameras"]), facts["rig"]["lidar_frame"]),
                 Motion(file["states"], facts["revisit_s"]),
-                file["shapes"].astype(SHAPE),
+                require_fields(file["shapes"], SHAPE),
                 dict(zip(file["stamps_ns"].tolist(), labels, strict=True)),
             )
 
