@@ -56,7 +56,7 @@
       base_frame: "base_link"
       # Publish whichever of map -> odom -> body nobody else does.
       publish_tf: true
-      # Most points on the `map` topic.
+      # Most points on the `map` topic and in the view.
       display_points: 1000000
       # Most patches on the `voxels` topic.
       display_voxels: 50000

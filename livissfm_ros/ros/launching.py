@@ -1,6 +1,8 @@
 """What the two launch files share."""
 
+import atexit
 import os
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 PACKAGE = "livissfm_ros"
 _SECTIONS = ("input.", "mapping.", "cloud.", "ros.")
 _SHOWN = ("trajectory", "odometry", "scan", "landmarks", "map", "voxels", "loops", "cameras")
+_VIEW = ("view/map", "view/path", "view/caption")
 
 
 def common_arguments(out: str, rviz: bool) -> list[DeclareLaunchArgument]:
@@ -63,18 +66,27 @@ def rviz_node(context: LaunchContext, **options: Any) -> Node | None:
         get_package_prefix("rviz2")
     except PackageNotFoundError:
         return None
-    arguments = ["-d", str(Path(get_package_share_directory(PACKAGE), "rviz", "livissfm.rviz"))]
+    layout = Path(get_package_share_directory(PACKAGE), "rviz", "livissfm.rviz")
     if frame := context.launch_configurations.get("ros.map_frame"):
-        arguments += ["-f", frame]
+        layout = _with_map_frame(layout, frame)
     return Node(
         package="rviz2",
         executable="rviz2",
         namespace=context.launch_configurations["namespace"] or None,
-        arguments=arguments,
-        remappings=[(f"/livissfm/{name}", f"livissfm/{name}") for name in _SHOWN],
+        arguments=["-d", str(layout)],
+        remappings=[(f"/livissfm/{name}", f"livissfm/{name}") for name in (*_SHOWN, *_VIEW)],
         parameters=[{"use_sim_time": flag(context, "use_sim_time")}],
         **options,
     )
+
+
+def _with_map_frame(layout: Path, frame: str) -> Path:
+    """A copy, since RViz's command line cannot set the frame that the view follows."""
+    folder = tempfile.TemporaryDirectory(prefix="livissfm-")
+    atexit.register(folder.cleanup)
+    copy = Path(folder.name, layout.name)
+    copy.write_text(layout.read_text().replace(" Frame: map_", f" Frame: {frame}_"))
+    return copy
 
 
 def failure(name: str, status: int) -> RuntimeError:

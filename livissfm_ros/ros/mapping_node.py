@@ -35,6 +35,8 @@ class MappingNode:
         self._figures: dict[str, Any] = {"scans": 0, "scans_expected": 0, "scans_registered": 0, "images": 0}
         self._staying = not link or parameters.arguments["keep_showing"] is True
         self._interrupted = self._written = False
+        self._writing: tuple[str, float] | None = None  # what keeps the main thread from the display, and since when
+        self._stage = ""
         topics = settings.input if link else resolve_topics(node, settings.input)
         calibration = read_calibration(parameters.paths("calib") if topics.use_cameras else [])
         out = next(iter(parameters.paths("out")), _new_folder(node))
@@ -43,7 +45,7 @@ class MappingNode:
             self._feed = Receiver(node, link)
         else:
             self._feed = LiveFeed(node, topics, calibration, settings.ros.discovery_s, self._job.reserve_live())
-        self._display, self._poses = Display(node, settings.ros), PoseOutput(node, settings.ros)
+        self._display, self._poses = Display(node, settings.ros, self._caption), PoseOutput(node, settings.ros)
         self._status = Status(node, self._measure)
         self._saves, self._finishes = Requests(node, "~/save"), Requests(node, "~/finish")
 
@@ -112,20 +114,26 @@ class MappingNode:
                 self._figures["scans"] += 1
             elif frame is not None:
                 mapper.add_image(frame)
+                self._display.add_image(frame)
                 self._figures["images"] += 1
             self._display.update(idle=frame is None)
             if count := self._saves.pending:
                 self._saves.answer(*self._save(), count)
 
     def _save(self) -> tuple[bool, str]:
+        self._writing = "Saving", time.monotonic()
         try:
             report = self._job.save(*self._reading())
         except (LivissfmError, OSError) as error:
             return False, str(error)
+        finally:
+            self._writing = None
         return True, f"Saved the map of {report['scans_registered']} scans so far in {self._job.out}."
 
     def _finish(self) -> str:
         self._status.working("Finishing the map.")
+        self._writing = "Finishing", time.monotonic()
+        self._display.end_mapping()
         report = self._job.finish(*self._reading())
         self._written = True
         self._figures |= {key: report[key] for key in ("scans", "scans_registered", "images")} | {"stage": ""}
@@ -135,6 +143,7 @@ class MappingNode:
         assert self._job.result is not None
         self._poses.show_final(self._job.result.pieces[0])
         self._display.show_final(self._job.result, self._job.out / "cloud.ply", self._staying and not self._interrupted)
+        self._writing = None
         self._status.working(outcome)
         self._saves.answer(True, outcome)
         self._finishes.answer(True, outcome)
@@ -155,6 +164,17 @@ class MappingNode:
 
     def _progress(self, stage: str, done: int, total: int) -> None:
         self._figures["stage"] = f"{stage} {done}/{total}" if done < total else ""
+        self._stage = f"{stage.lower()} {100 * done // total} %" if done < total else ""
+
+    def _caption(self) -> str:
+        if writing := self._writing:
+            return f"{': '.join(filter(None, [writing[0], self._stage]))} ({time.monotonic() - writing[1]:.0f} s)"
+        done, total = self._figures["scans_registered"], self._figures["scans_expected"]
+        if self._written:
+            return ""
+        if not done:
+            return "Waiting for scans" if not self._figures["scans"] else "Starting"
+        return f"Mapping: {done} of {total} scans" if total else f"Mapping: {done} scans"
 
     def _measure(self) -> tuple[dict[str, Any], list[str]]:
         troubles = self._feed.troubles() if isinstance(self._feed, LiveFeed) else []

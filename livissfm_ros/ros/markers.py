@@ -1,6 +1,7 @@
-"""Plane patches, cameras and loops as serialised `MarkerArray` messages."""
+"""Points, lines, plane patches and text as serialised `MarkerArray` messages."""
 
 import struct
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -18,6 +19,14 @@ _PYRAMID_EDGES = [0, 1, 0, 2, 0, 3, 0, 4, 1, 2, 2, 3, 3, 4, 4, 1]
 _PLACEHOLDER = (1.1e101, 2.2e102, 3.3e103)
 
 
+class Drawing(NamedTuple):
+    """A marker with its points and their colours kept apart, as arrays."""
+
+    marker: Marker
+    points: Array
+    rgba: Array
+
+
 def voxel_markers(frame: str, planes: Planes, budget: int) -> bytes:
     """The largest planes, each a rectangle in a colour of its own."""
     rows = np.argsort(-planes.spreads[:, 0] * planes.spreads[:, 1], kind="stable")[:budget]
@@ -30,19 +39,27 @@ def voxel_markers(frame: str, planes: Planes, budget: int) -> bytes:
     if len(rows):
         hsv = np.column_stack([hues, np.full((len(rows), 2), (0.6, 0.95))]).astype(np.float32)
         colours = cv2.cvtColor(cv2.cvtColor(hsv[None], cv2.COLOR_HSV2RGB), cv2.COLOR_RGB2RGBA)[0]
-    marker = _marker(frame, "voxels", Marker.TRIANGLE_LIST, 1.0, (1.0, 1.0, 1.0))
-    return _serialise(marker, corners.reshape(-1, 3), np.repeat(colours, 6, axis=0))
+    return _alone(drawing(frame, "voxels", Marker.TRIANGLE_LIST, 1.0, corners, np.repeat(colours, 6, axis=0)))
 
 
 def camera_markers(frame: str, map_from_cameras: Array, size_m: float) -> bytes:
     corners = np.einsum("nij,cj->nci", map_from_cameras[:, :3, :3], size_m * _PYRAMID[_PYRAMID_EDGES])
-    marker = _marker(frame, "cameras", Marker.LINE_LIST, size_m / 20, (1.0, 0.6, 0.1))
-    return _serialise(marker, (corners + map_from_cameras[:, None, :3, 3]).reshape(-1, 3))
+    corners += map_from_cameras[:, None, :3, 3]
+    return _alone(drawing(frame, "cameras", Marker.LINE_LIST, size_m / 20, corners, (1.0, 0.6, 0.1)))
 
 
 def loop_markers(frame: str, ends: Array, width_m: float) -> bytes:
     """`ends` holds two positions for each loop."""
-    return _serialise(_marker(frame, "loops", Marker.LINE_LIST, width_m, (1.0, 0.1, 0.2)), ends.reshape(-1, 3))
+    return _alone(drawing(frame, "loops", Marker.LINE_LIST, width_m, ends, (0.9, 0.3, 1.0)))
+
+
+def text_markers(frame: str, text: str, position: Array, height_m: float) -> MarkerArray:
+    marker = Marker(ns="caption", type=Marker.TEXT_VIEW_FACING, text=text, frame_locked=True)
+    marker.header.frame_id, marker.action = frame, Marker.ADD if text else Marker.DELETE
+    marker.pose.position.x, marker.pose.position.y, marker.pose.position.z = position.tolist()
+    marker.scale.x, marker.scale.z = height_m / 3, height_m  # x is the width of a space
+    marker.color, marker.lifetime.sec = ColorRGBA(r=1.0, g=1.0, b=1.0, a=1.0), 10  # it must not outlive the node
+    return MarkerArray(markers=[marker])
 
 
 def no_markers(frame: str) -> MarkerArray:
@@ -51,26 +68,37 @@ def no_markers(frame: str) -> MarkerArray:
     return MarkerArray(markers=[marker])
 
 
-def _marker(frame: str, name: str, kind: int, scale: float, rgb: tuple[float, float, float]) -> Marker:
-    """Always the same name and number, so that it replaces the last one."""
-    marker = Marker(ns=name, type=kind, frame_locked=False, color=ColorRGBA(r=rgb[0], g=rgb[1], b=rgb[2], a=1.0))
+def drawing(
+    frame: str, name: str, kind: int, scale: float, points: Array, colour: Array | tuple[float, ...], number: int = 0
+) -> Drawing:
+    """It replaces the last of its name and number. `colour` is RGB for all, or RGBA for each point."""
+    rgb, rgba = (colour, np.zeros((0, 4))) if isinstance(colour, tuple) else ((1.0, 1.0, 1.0), colour)
+    marker = Marker(ns=name, id=number, type=kind, color=ColorRGBA(r=rgb[0], g=rgb[1], b=rgb[2], a=1.0))
     marker.header.frame_id = frame
     marker.scale.x = marker.scale.y = marker.scale.z = float(scale)
-    return marker
+    if len(points):
+        marker.points = [Point(**dict(zip("xyz", _PLACEHOLDER)))]
+    else:
+        marker.action = Marker.DELETE  # RViz shows an empty list as an error
+    return Drawing(marker, np.ascontiguousarray(points, float).reshape(-1, 3), np.ascontiguousarray(rgba, np.float32))
 
 
-def _serialise(marker: Marker, points: Array, colours: Array | None = None) -> bytes:
-    """Splice the arrays into the serialised marker: a Python object for each vertex would take seconds.
+def serialise(drawings: list[Drawing]) -> bytes:
+    """Splice the arrays into the serialised markers: a Python object for each vertex would take seconds.
 
     A point takes 24 bytes and a colour 16, so whatever follows them stays aligned.
     """
-    if not len(points):
-        return serialize_message(no_markers(marker.header.frame_id))  # RViz shows an empty list as an error
-    marker.points = [Point(**dict(zip("xyz", _PLACEHOLDER)))]
-    before, after = serialize_message(MarkerArray(markers=[marker])).split(struct.pack("=3d", *_PLACEHOLDER))
-    # The number of points is followed by four bytes of padding, or else preceded by `frame_locked`, which is 0.
-    count_at = len(before) - (8 if before[-8:-4] == struct.pack("=I", 1) else 4)
-    start = before[:count_at] + struct.pack("=I", len(points)) + before[count_at + 4 :]
-    rgba = np.ascontiguousarray(() if colours is None else colours, np.float32)
-    vertices = np.ascontiguousarray(points, float)
-    return b"".join([start, vertices.data, struct.pack("=I", len(rgba)), rgba.data, after[4:]])
+    skeleton = serialize_message(MarkerArray(markers=[each.marker for each in drawings]))
+    before, *others = skeleton.split(struct.pack("=3d", *_PLACEHOLDER))
+    parts: list[Any] = []
+    for (_, points, rgba), after in zip((each for each in drawings if len(each.points)), others, strict=True):
+        # The number of points is followed by four bytes of padding, or else preceded by `frame_locked`, which is 0.
+        count_at = len(before) - (8 if before[-8:-4] == struct.pack("=I", 1) else 4)
+        parts += [before[:count_at], struct.pack("=I", len(points)), before[count_at + 4 :], points.ravel().data]
+        parts += [struct.pack("=I", len(rgba)), rgba.ravel().data]
+        before = after[4:]
+    return b"".join([*parts, before])
+
+
+def _alone(only: Drawing) -> bytes:
+    return serialise([only]) if len(only.points) else serialize_message(no_markers(only.marker.header.frame_id))

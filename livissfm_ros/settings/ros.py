@@ -12,9 +12,19 @@ class RosSettings(Section):
     odom_frame: str = Field("odom", pattern=_FRAME, description="Smooth frame: the robot's own if it has one.")
     base_frame: str = Field("base_link", pattern=_FRAME, description="The robot's body, if TF joins it to the LiDAR.")
     publish_tf: bool = Field(True, description="Publish whichever of map -> odom -> body nobody else does.")
-    display_points: int = Field(1_000_000, ge=1000, description="Most points on the `map` topic.")
+    display_points: int = Field(1_000_000, ge=1000, description="Most points on the `map` topic and in the view.")
     display_voxels: int = Field(50_000, ge=100, description="Most patches on the `voxels` topic.")
     discovery_s: float = Field(3.0, ge=0, description="Live: how long to wait for further sensors to appear.")
+
+    @property
+    def level_frame(self) -> str:
+        """The map, turned so that z is up."""
+        return f"{self.map_frame}_level"
+
+    @property
+    def view_frame(self) -> str:
+        """Level, and where RViz looks."""
+        return f"{self.map_frame}_view"
 
     @model_validator(mode="after")
     def _frames_differ(self) -> "RosSettings":

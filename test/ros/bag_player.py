@@ -18,6 +18,7 @@ def main():
     parser.add_argument("--reliable", action="store_true")
     parser.add_argument("--namespace", default="", help="put before the sensors' topics")
     parser.add_argument("--without", nargs="*", default=[], help="endings of topics to leave out")
+    parser.add_argument("--late", nargs="*", default=[], help="endings of topics that are silent for the first 3 s")
     parser.add_argument("--listeners", type=int, default=1, help="to wait for on every sensor topic")
     options = parser.parse_args()
     rclpy.init(args=[])
@@ -40,7 +41,8 @@ def main():
         for connection, time_ns, data in reader.messages(connections):
             time.sleep(max(0, start_s + (time_ns - reader.start_time) * 1e-9 - time.monotonic()))
             clock.publish(Clock(clock=rclpy.time.Time(nanoseconds=time_ns).to_msg()))
-            publishers[connection.topic].publish(bytes(data))
+            if time_ns - reader.start_time > 3e9 or not connection.topic.endswith(tuple(options.late)):
+                publishers[connection.topic].publish(bytes(data))
     for publisher in publishers.values():
         publisher.wait_for_all_acked(Duration(seconds=30))
     print("Played.", flush=True)

@@ -53,7 +53,7 @@ class DriftedMap:
 
 @pytest.fixture
 def shown(ros, walk, tmp_path):
-    mapper, display = DriftedMap(walk[0], tmp_path), Display(ros.node, RosSettings(display_points=5000))
+    mapper, display = DriftedMap(walk[0], tmp_path), Display(ros.node, RosSettings(display_points=5000), str)
     display.follow(mapper)
     mapper.announce(ScanRegistered(int(walk[0].scan_stamps_ns[0]), np.eye(4), np.eye(4), np.eye(6)))
     return mapper, lambda condition: ros.wait(lambda: display.update(idle=True) or condition())

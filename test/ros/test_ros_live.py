@@ -21,6 +21,7 @@ from livissfm_ros.jobs.results import Results
 from livissfm_ros.jobs.run import run
 from livissfm_ros.recording.calibration import write_calibration
 from livissfm_ros.settings.loading import fields
+from livissfm_ros.settings.ros import RosSettings
 
 SHOWN = {
     "trajectory": Path,
@@ -32,6 +33,7 @@ SHOWN = {
     "loops": MarkerArray,
     "cameras": MarkerArray,
 }
+VIEW = ("view/map", "view/path", "view/caption")
 needs_tf = pytest.mark.skipif(
     not importlib.util.find_spec("tf2_msgs"), reason="needs tf2_msgs: see test/ros/tf_message"
 )
@@ -47,17 +49,18 @@ def to_world(truth, results):
 
 def check_rviz_configuration(ros, mapper):
     manager = yaml.safe_load((CHECKOUT / "rviz" / "livissfm.rviz").read_text())["Visualization Manager"]
-    displays = {each["Topic"]["Value"]: each for each in manager["Displays"] if "Topic" in each and each["Enabled"]}
+    displays = {each["Topic"]["Value"]: each for each in manager["Displays"] if "Topic" in each}
     published = dict(ros.node.get_publisher_names_and_types_by_node("livissfm", "/"))
     assert displays.keys() == {topic for topic in published if topic.startswith("/livissfm/")}
-    assert displays.keys() == {f"/livissfm/{name}" for name in SHOWN}
+    assert displays.keys() == {f"/livissfm/{name}" for name in (*SHOWN, *VIEW)}
     for topic, display in displays.items():
         (offer,) = ros.wait(lambda topic=topic: ros.node.get_publishers_info_by_topic(topic), mapper)
         assert display["Class"] == "rviz_default_plugins/" + offer.topic_type.split("/")[-1]
         asked = {key: str(value).upper().replace(" ", "_") for key, value in display["Topic"].items()}
         assert offer.qos_profile.durability == DurabilityPolicy[asked["Durability Policy"]]
         assert offer.qos_profile.reliability == ReliabilityPolicy[asked["Reliability Policy"]]
-    return manager["Global Options"]["Fixed Frame"]
+    frames = manager["Global Options"]["Fixed Frame"], manager["Views"]["Current"]["Target Frame"]
+    assert frames == (RosSettings().level_frame, RosSettings().view_frame)
 
 
 @needs_tf
@@ -84,7 +87,7 @@ def test_best_effort_drivers_are_found_mapped_and_shown(ros, walk, tmp_path):
 
     player = ros.play(bag)
     ros.wait(lambda: len({len(path.poses) for path in heard["trajectory"]}) >= 2, mapper, player)
-    fixed_frame = check_rviz_configuration(ros, mapper)
+    check_rviz_configuration(ros, mapper)
     assert ros.call("/livissfm/save", mapper).success
     saved = Results(out).report["scans_registered"]
     ros.wait(lambda: "Played." in player.log, mapper, player)
@@ -101,14 +104,15 @@ def test_best_effort_drivers_are_found_mapped_and_shown(ros, walk, tmp_path):
     }
     ros.wait(lambda: all(late.values()) and all(heard.values()), mapper)
     cloud, (patches,) = late["map"][0], late["voxels"][0].markers
-    assert cloud.header.frame_id == patches.header.frame_id == fixed_frame
+    assert cloud.header.frame_id == patches.header.frame_id == "map"
     assert len(late["trajectory"][0].poses) == results.report["scans_registered"]
     assert cloud.width > 15_000 and max(each.width for each in heard["map"]) <= 20_000
     points, rgb = world(rows_of(cloud)[:, :3]), rows_of(cloud).view(np.uint8)[:, 14:11:-1].astype(float)
     assert np.median(np.abs(rgb - truth.colour(points))) < 25
     assert patches.type == Marker.TRIANGLE_LIST
     corners = np.array([(point.x, point.y, point.z) for point in patches.points])
-    for shown in (points, world(corners), world(rows_of(heard["scan"][-1])[:, :3])):
+    ros.wait(lambda: heard["scan"][-1].width == 0, mapper)
+    for shown in (points, world(corners), world(rows_of(heard["scan"][-2])[:, :3])):
         assert np.median(truth.surface_distance(shown)) < 0.05
 
     odometry = heard["odometry"][-1]
@@ -168,3 +172,12 @@ def test_a_mapper_keeps_to_its_namespace_and_a_kill_leaves_what_it_heard(ros, wa
     recovered = run(stored, tmp_path / "recovered")
     assert recovered.report["scans"] == len(truth.scan_stamps_ns)
     to_world(truth, recovered)
+
+
+@needs_tf
+def test_calibration_that_follows_the_first_scans_is_not_called_missing(ros, walk):
+    mapper = ros.start("mapping_node", {"out": "out", "ros.discovery_s": 0})
+    player = ros.play(walk[1], "--reliable", "--late", "camera_info")
+    ros.wait(lambda: "Mapping /" in mapper.log, mapper, player)
+    assert any("uncalibrated" in status["message"] for status in ros.statuses())
+    assert "uncalibrated" not in mapper.log

@@ -116,9 +116,50 @@ def test_the_mapper_gives_way_to_odometry_and_then_to_a_localiser_that_start_lat
     assert (odometry[-1].twist.twist.linear.x, odometry[-1].twist.twist.linear.y) == pytest.approx((2, 0))
     assert odometry[-1].pose.covariance[0] > 1.9e-4 > odometry[-1].pose.covariance[35], "the lever arm"
 
-    edges, map_from_base, robot_odom_from_base = until({("map", "odom")}, ("odom", "base_link"))
+    edges, map_from_base, robot_odom_from_base = step(("odom", "base_link"))
     np.testing.assert_allclose(edges["map", "odom"] @ robot_odom_from_base, map_from_base, atol=1e-9)
     ros.wait(lambda: odometry[-1].header.frame_id == "map")
+    assert ("odom", "base_link") not in step(("odom", "base_link"))[0], "only the handover itself closes our edge"
 
     until(set(), ("odom", "base_link"), ("map", "odom"))
     assert "Another node publishes map -> odom" in output.objection
+
+
+def interpolated(heard, child, second):
+    """As tf2 does it: each edge by itself, between the two nearest stamps, in whatever order they came."""
+    from livissfm_ros.ros.messages import stamp_of, transform_row
+
+    edges = [each for message in heard for each in message.transforms if each.child_frame_id == child]
+    times, rows = zip(*sorted((stamp_of(each) / SECOND_NS, transform_row(each)) for each in edges))
+    assert times[0] <= second <= times[-1]
+    x, y, _, _, _, sine, cosine = np.transpose(rows)
+    yaw, x, y = (np.interp(second, times, values) for values in (np.unwrap(2 * np.arctan2(sine, cosine)), x, y))
+    return pose(yaw, x, y, 0)
+
+
+def test_the_body_stays_in_place_at_all_times_while_late_odometry_takes_over(ros):
+    """The body drives a bend at 4 m/s, the mapper is a second behind, and the robot's odometry begins at 12.03 s."""
+    messages = pytest.importorskip("tf2_msgs.msg", reason="needs tf2_msgs: see test/ros/tf_message")
+    from livissfm_ros.ros.messages import transform_message
+    from livissfm_ros.ros.odometry import PoseOutput
+
+    def map_from_body(second):
+        return pose(0.4 * second, 10 * np.sin(0.4 * second), -10 * np.cos(0.4 * second), 0)
+
+    output, map_from_odom = PoseOutput(ros.node, RosSettings()), pose(0.1, 3, 4, 0)
+    output.lidar_frame = "base_link"
+    heard, robot = ros.listen(messages.TFMessage, "/tf"), ros.node.create_publisher(messages.TFMessage, "/tf", 99)
+    ros.wait(lambda: robot.get_subscription_count() == 2)
+    for tenth in range(110, 141):
+        if tenth >= 120:
+            odom_from_body = np.linalg.inv(map_from_body(12.03)) @ map_from_body(tenth / 10 + 0.03)
+            edge = transform_message("odom", "base_link", tenth * 10**8 + 3 * 10**7, odom_from_body)
+            robot.publish(messages.TFMessage(transforms=[edge]))
+        ros.spin(0.03)
+        odom_from_body = np.linalg.inv(map_from_odom) @ map_from_body(tenth / 10 - 1)
+        output.publish(ScanRegistered((tenth - 10) * 10**8, odom_from_body, map_from_odom, np.eye(6)))
+        ros.spin(0.03)
+    ros.spin(0.5)
+    for second in np.arange(10.5, 13.9, 0.013):
+        found = interpolated(heard, "odom", second) @ interpolated(heard, "base_link", second)
+        assert np.linalg.norm((found - map_from_body(second))[:3, 3]) < 0.01, second
