@@ -60,5 +60,7 @@
       display_points: 1000000
       # Most patches on the `voxels` topic.
       display_voxels: 50000
+      # The LiDAR's axis that points most nearly up, if the view is not level.
+      lidar_up: "auto"
       # Live: how long to wait for further sensors to appear.
       discovery_s: 3.0

@@ -20,14 +20,15 @@ def surface_normals(tree: cKDTree, points: Array, neighbours: int) -> tuple[Arra
     return axes[..., 0], spreads[:, 0] < 0.08 * spreads[:, 1]
 
 
-def level_from_map(points: Array, piece: Piece, rig: Rig) -> Array:
+def level_from_map(points: Array, piece: Piece, rig: Rig, lidar_up: Array | None = None) -> Array:
     """The least turn about the map's origin that makes the floor level, from a sample of the cloud.
 
     Of the directions that many surfaces face, up is the one that the path runs across and the sensors stand along.
+    `lidar_up` points about upwards in the LiDAR's frame, if that is known.
     """
     poses = piece.trajectory.at_stamps(piece.scans["stamp_ns"])
-    guesses = [poses[:, :3, 2].mean(0)]
-    if len(piece.images):
+    guesses = [poses[:, :3, :3].mean(0) @ (np.array([0, 0, 1.0]) if lidar_up is None else lidar_up)]
+    if len(piece.images) and lidar_up is None:
         guesses.append(-piece.map_from_cameras(rig)[:, :3, 1].mean(0))
     up = guesses[0] / max(np.linalg.norm(guesses[0]), 1e-9)
     normals = np.zeros((0, 3))

@@ -61,7 +61,7 @@ class Display:
 
     def follow(self, mapper: Mapper) -> None:
         self._mapper = mapper
-        self._sketch = Sketch(mapper.store, self._settings.display_points)
+        self._sketch = Sketch(mapper.store, self._settings)
         self._voxels = PreviewVoxels(mapper.store)
         mapper.subscribe(self._observe)
 
@@ -190,7 +190,7 @@ class Display:
     def _symbol_m(self, stamp_ns: int) -> float:
         """A size that suits a room or a street."""
         points = sample(self._mapper.store.scan(stamp_ns).points, 500)
-        return float(np.clip(np.median(np.linalg.norm(points, axis=1)) / 25, 0.1, 0.6))
+        return float(np.clip(np.median(np.linalg.norm(points, axis=1)) / 15, 0.2, 0.6))
 
     def _empty(self, name: str) -> Any:
         if _LAYERS[name] is MarkerArray:

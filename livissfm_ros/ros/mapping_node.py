@@ -8,7 +8,7 @@ from rclpy.node import Node
 
 from livissfm_ros.errors import LivissfmError
 from livissfm_ros.jobs.job import Job
-from livissfm_ros.mapping.events import Event, ScanRegistered
+from livissfm_ros.mapping.events import Doubted, Event, ScanRegistered
 from livissfm_ros.recording.calibration import read_calibration
 from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.ros.display import Display
@@ -16,6 +16,7 @@ from livissfm_ros.ros.link import Receiver
 from livissfm_ros.ros.live_feed import LiveFeed
 from livissfm_ros.ros.odometry import PoseOutput
 from livissfm_ros.ros.parameters import declare_parameters
+from livissfm_ros.ros.process import for_nodes
 from livissfm_ros.ros.requests import Requests
 from livissfm_ros.ros.sensors import resolve_topics
 from livissfm_ros.ros.status import Status
@@ -95,6 +96,7 @@ class MappingNode:
         mapper.subscribe(self._observe)
         self._display.follow(mapper)
         self._poses.lidar_frame = plan.rig.lidar_frame
+        self._status.doubts = []
         self._status.working(f"Mapping {', '.join(plan.topics)}.")
         if isinstance(self._feed, LiveFeed):
             self._feed.start(plan, mapper.store)
@@ -128,7 +130,9 @@ class MappingNode:
             return False, str(error)
         finally:
             self._writing = None
-        return True, f"Saved the map of {report['scans_registered']} scans so far in {self._job.out}."
+        return True, _with_verdict(
+            report, f"Saved the map of {report['scans_registered']} scans so far in {self._job.out}."
+        )
 
     def _finish(self) -> str:
         self._status.working("Finishing the map.")
@@ -137,14 +141,18 @@ class MappingNode:
         report = self._job.finish(*self._reading())
         self._written = True
         self._figures |= {key: report[key] for key in ("scans", "scans_registered", "images")} | {"stage": ""}
-        for warning in report["warnings"]:
-            self._log.warning(warning)
-        outcome = f"Mapped {report['scans_registered']} of {report['scans']} scans. The results are in {self._job.out}."
         assert self._job.result is not None
+        self._status.doubts = self._job.result.doubts
+        if self._status.doubts:
+            self._log.warning("The map is doubtful.")
+        for warning in report["warnings"]:  # the doubts come first
+            self._log.warning(for_nodes(warning))
+        outcome = f"Mapped {report['scans_registered']} of {report['scans']} scans. The results are in {self._job.out}."
         self._poses.show_final(self._job.result.pieces[0])
         self._display.show_final(self._job.result, self._job.out / "cloud.ply", self._staying and not self._interrupted)
         self._writing = None
         self._status.working(outcome)
+        outcome = _with_verdict(report, outcome)
         self._saves.answer(True, outcome)
         self._finishes.answer(True, outcome)
         self._feed.done()
@@ -158,6 +166,8 @@ class MappingNode:
         if isinstance(event, ScanRegistered):
             self._figures["scans_registered"] += 1
             self._poses.publish(event)
+        elif isinstance(event, Doubted):
+            self._status.doubt(event.doubt)
 
     def _say(self, text: str) -> None:
         self._log.info(text)
@@ -171,7 +181,7 @@ class MappingNode:
             return f"{': '.join(filter(None, [writing[0], self._stage]))} ({time.monotonic() - writing[1]:.0f} s)"
         done, total = self._figures["scans_registered"], self._figures["scans_expected"]
         if self._written:
-            return ""
+            return "The map is doubtful: see the red path and the report" if self._status.doubts else ""
         if not done:
             return "Waiting for scans" if not self._figures["scans"] else "Starting"
         return f"Mapping: {done} of {total} scans" if total else f"Mapping: {done} scans"
@@ -179,6 +189,10 @@ class MappingNode:
     def _measure(self) -> tuple[dict[str, Any], list[str]]:
         troubles = self._feed.troubles() if isinstance(self._feed, LiveFeed) else []
         return self._figures | {"backlog": self._feed.backlog}, [*troubles, *filter(None, [self._poses.objection])]
+
+
+def _with_verdict(report: dict[str, Any], text: str) -> str:
+    return f"The map is doubtful; its report says why. {text}" if report["doubts"] else text
 
 
 def _new_folder(node: Node) -> Path:

@@ -30,6 +30,7 @@ _OPTIONS = {
     "--calib": "calib:=FILE",
     "--no-cameras": "input.use_cameras:=false",
     "--set": "KEY:=VALUE",
+    "--end": "input.end_s:=SECONDS",
     "--start": "input.start_s:=SECONDS",
 }
 

@@ -1,5 +1,7 @@
 """Settings of the ROS nodes. None of them changes the map."""
 
+from typing import Literal
+
 from pydantic import Field, model_validator
 
 from livissfm_ros.settings.section import Section
@@ -14,6 +16,9 @@ class RosSettings(Section):
     publish_tf: bool = Field(True, description="Publish whichever of map -> odom -> body nobody else does.")
     display_points: int = Field(1_000_000, ge=1000, description="Most points on the `map` topic and in the view.")
     display_voxels: int = Field(50_000, ge=100, description="Most patches on the `voxels` topic.")
+    lidar_up: Literal["auto", "+x", "-x", "+y", "-y", "+z", "-z"] = Field(
+        "auto", description="The LiDAR's axis that points most nearly up, if the view is not level."
+    )
     discovery_s: float = Field(3.0, ge=0, description="Live: how long to wait for further sensors to appear.")
 
     @property

@@ -123,7 +123,10 @@ class Ros:
     def statuses(self, name="/livissfm"):
         """A node's diagnostics so far: its message, and its figures."""
         statuses = (status for array in self.diagnostics for status in array.status if status.name == name)
-        return [{"message": status.message} | {pair.key: pair.value for pair in status.values} for status in statuses]
+        return [
+            {"message": status.message, "level": status.level} | {pair.key: pair.value for pair in status.values}
+            for status in statuses
+        ]
 
     def figure(self, key, name="/livissfm"):
         return max((int(status[key]) for status in self.statuses(name)), default=0)

@@ -13,8 +13,10 @@ from rosbags.typesys import Stores, get_typestore
 
 pytest.importorskip("rclpy", reason="needs ROS 2, or its wheels")
 
+from diagnostic_msgs.msg import DiagnosticStatus
 from ros_harness import SLOW_MAPPER
 
+from livissfm_ros import simulation
 from livissfm_ros.jobs.run import run
 from livissfm_ros.ros.link import QUEUE
 
@@ -47,6 +49,26 @@ def test_an_interrupted_and_repeated_run_gives_the_command_lines_map(ros, walk, 
         np.testing.assert_allclose(rows, wanted, rtol=0, atol=1e-4)
         for key in ("scans", "scans_registered", "images", "images_registered", "warnings", "topics"):
             assert report_in(out)[key] == expected.report[key]
+
+
+def test_doubts_come_first_in_the_log_and_the_diagnostics_while_mapping_and_after(ros, tmp_path):
+    options = {"duration_s": 6, "standstill_s": 0.3, "cameras": 0, "points_per_s": 30_000}
+    tunnel = simulation.record("endless_tunnel", 1, tmp_path / "tunnel", **options)
+    mapper = ros.start(
+        "mapping_node", {"out": "out", "link": "bag", "keep_showing": True}, before=SLOW_MAPPER.format(0.1)
+    )
+    ros.start("reader_node", {"bag": tunnel.bag, "link": "bag"})
+    ros.wait(lambda: any("The results are in" in status["message"] for status in ros.statuses()), mapper)
+    mapping = [status for status in ros.statuses() if "Mapping /" in status["message"]]
+    assert (mapping[0]["verdict"], mapping[0]["level"]) == ("sound", DiagnosticStatus.OK)
+    for status in (mapping[-1], ros.statuses()[-1]):
+        assert (status["verdict"], status["level"]) == ("doubtful", DiagnosticStatus.WARN)
+        assert status["message"].startswith("The map is doubtful. The pose is unknown")
+    during, after = mapper.log.split("Finishing the map.")
+    assert during.count("The map is doubtful. The pose is unknown") == 1
+    warnings = [line for line in after.splitlines() if "[WARN]" in line]
+    assert warnings[0].endswith("The map is doubtful.")
+    assert warnings[1].endswith(report_in(tmp_path / "out")["doubts"][0]["reason"])
 
 
 def test_a_missing_bag_ends_both_nodes_with_its_message(ros, tmp_path):

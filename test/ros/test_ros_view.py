@@ -1,6 +1,7 @@
 """What RViz gets on the topics under `view`. Markers are kept as it keeps them."""
 
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ pytest.importorskip("rclpy", reason="needs ROS 2, or its wheels")
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import Marker, MarkerArray
 
-from livissfm_ros.geometry.poses import invert, transform
+from livissfm_ros.geometry.poses import invert, make_pose, transform
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.jobs.run import run
 from livissfm_ros.mapping.events import MapCorrected, ScanRegistered
@@ -19,7 +20,9 @@ from livissfm_ros.mapping.map_result import SCAN, Doubt, MapResult, Piece
 from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.ros.display import Display
 from livissfm_ros.ros.messages import transform_row
+from livissfm_ros.ros.view.sketch import Sketch
 from livissfm_ros.sensors.frames import Image
+from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.ros import RosSettings
 
 
@@ -123,6 +126,20 @@ def test_the_view_is_level_open_coloured_early_and_follows_the_sensor_and_correc
     )
     mapper.display.end_mapping()
     ros.wait(lambda: not len(screen.points("scan")))
+
+
+@pytest.mark.parametrize(("roll_deg", "axis"), [(0, "auto"), (90, "+y"), (180, "-z")])
+def test_a_lidar_alone_is_levelled_in_any_mounting(walk, tmp_path, roll_deg, axis):
+    truth, store = walk[0], FrameStore(tmp_path, Rig())
+    mount = make_pose(Rotation.from_euler("x", roll_deg, degrees=True).as_matrix(), np.zeros(3))
+    sketch = Sketch(store, RosSettings(lidar_up=axis))
+    world_from_map = truth.world_from_lidar(truth.scan_stamps_ns[0]) @ mount
+    for scan in (frame for frame in truth.frames() if not isinstance(frame, Image)):
+        store.put_scan(replace(scan, points=transform(invert(mount), scan.points)))
+        sketch.add_pose(scan.stamp_ns, invert(world_from_map) @ truth.world_from_lidar(scan.stamp_ns) @ mount)
+    sketch.learn(MapResult([], Rig(), Rig(), 0, 0), corrected=False)
+    sketch.grow(0)
+    assert (sketch.level_from_map @ invert(world_from_map))[2, 2] > np.cos(np.radians(1))
 
 
 def test_a_finished_bag_is_shown_again_with_tf_and_comes_back_after_a_reset(ros, walk, tmp_path):

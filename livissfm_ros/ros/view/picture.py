@@ -137,9 +137,9 @@ def make_dots(points: Array, level_from_map: Array, sensor_heights: Array | floa
 
 
 def spacing_m(points: Array, voxel_m: float = 0.5) -> float:
-    """The usual distance between neighbours on a cloud's surfaces."""
+    """The distance between neighbours on the sparser of a cloud's surfaces."""
     counts = np.unique(_keys(np.floor(points / voxel_m)), return_counts=True)[1]
-    return voxel_m / float(np.sqrt(np.median(np.repeat(counts, counts))))
+    return voxel_m / float(np.sqrt(np.percentile(np.repeat(counts, counts), 15))) if len(counts) else voxel_m
 
 
 def _keys(cells: Array) -> Array:

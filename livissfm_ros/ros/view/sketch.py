@@ -19,6 +19,7 @@ from livissfm_ros.products.scan_painter import ScanPainter
 from livissfm_ros.ros.preview import spread
 from livissfm_ros.ros.view.picture import Picture, make_dots, spacing_m
 from livissfm_ros.sensors.rig import Rig
+from livissfm_ros.settings.ros import RosSettings
 
 _POSE = np.dtype([("stamp_ns", "i8"), ("pose", "f8", (4, 4))])
 _BATCH_SCANS, _BATCH_POINTS = 3, 130_000  # scans in a row share their images, which are slow to decode
@@ -26,17 +27,19 @@ _REACH = 10  # poses to each side of a scan, for deskewing it and placing its im
 _SETTLE_DOTS = 60_000
 _LEVELLING_POINTS = 12_000
 _TILT_RAD, _TOPPLE_RAD, _ASKEW_RAD = np.radians([1.0, 10.0, 1.5])
+_AXES = dict(zip(("+x", "+y", "+z", "-x", "-y", "-z"), np.vstack([np.eye(3), -np.eye(3)])))
 _SAME_VIEW = np.cos(np.radians(20))
 
 
 class Sketch:
-    def __init__(self, store: FrameStore, budget: int) -> None:
+    def __init__(self, store: FrameStore, settings: RosSettings) -> None:
         self.track = Table(_POSE)  # `map_from_lidar` of the registered scans
         self.picture: Picture | None = None
         self.level_from_map = np.eye(4)  # replaced, never changed in place
         self.known: MapResult | None = None  # the last snapshot, without its pieces
         self.finished = False
-        self._store, self._budget = store, budget
+        self._store, self._budget = store, settings.display_points
+        self._lidar_up = _AXES.get(settings.lidar_up)
         self._images: dict[str, list[int]] = {}
         self._cameras: list[int] = []  # those to paint from
         self._checked = False
@@ -95,7 +98,8 @@ class Sketch:
             up, path = self.level_from_map[2, :3], spread(self.track.rows, 1000)["pose"][:, :3, 3]
             nearest = cKDTree(path).query(points["xyz"], eps=0.2)[1]
             dots = make_dots(points, self.level_from_map, (path @ up)[nearest])
-            self.picture = Picture(spacing_m(points["xyz"]), self._budget)
+            dots = dots[~dots["overhead"]]
+            self.picture = Picture(spacing_m(dots["xyz"]), self._budget)
             # Colour first, or grey would take its place.
             dots = dots[np.argsort(~dots["colored"], kind="stable")]
             for start in range(0, len(dots), self.picture.most_at_once):
@@ -150,7 +154,7 @@ class Sketch:
 
     def _level(self, points: Array, piece: Piece) -> None:
         assert self.known is not None
-        level = level_from_map(points.astype(float), piece, self.known.rig)
+        level = level_from_map(points.astype(float), piece, self.known.rig, self._lidar_up)
         change_rad = np.arccos(np.clip(level[2, :3] @ self.level_from_map[2, :3], -1, 1))
         if change_rad > _TOPPLE_RAD and self.picture:
             self._start_again()  # other things were taken for ceilings
