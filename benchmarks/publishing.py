@@ -1,6 +1,6 @@
-"""What a subscriber on every topic adds to a run of the two nodes.
+"""What a subscriber on RViz's topics adds to a run of the two nodes.
 
-python benchmarks/publishing.py BAG [--repeats N]
+python benchmarks/publishing.py BAG [--repeats N] [--all]
 """
 
 import argparse
@@ -19,18 +19,19 @@ if os.environ.get("ROS_DISTRO") == "humble":
     os.environ["ROS_LOCALHOST_ONLY"] = "1"
 
 import rclpy
-from diagnostic_msgs.msg import DiagnosticArray
+import yaml
 from nav_msgs import msg as nav_msgs
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import MarkerArray
 
-TOPICS = {
-    "/diagnostics": DiagnosticArray,
-    "/livissfm/trajectory": nav_msgs.Path,
-    "/livissfm/odometry": nav_msgs.Odometry,
-    **{f"/livissfm/{name}": PointCloud2 for name in ("scan", "landmarks", "map")},
-    **{f"/livissfm/{name}": MarkerArray for name in ("voxels", "loops", "cameras")},
-}
+LAYOUT = Path(__file__).resolve().parents[1] / "rviz" / "livissfm.rviz"
+KINDS = {kind.__name__: kind for kind in (MarkerArray, PointCloud2, nav_msgs.Path, nav_msgs.Odometry)}
+
+
+def shown_topics(everything):
+    displays = yaml.safe_load(LAYOUT.read_text())["Visualization Manager"]["Displays"]
+    displays = [each for each in displays if "Topic" in each and (everything or each["Enabled"])]
+    return {each["Topic"]["Value"]: KINDS[each["Class"].split("/")[1]] for each in displays}
 
 
 def start(executable, parameter, log):
@@ -39,10 +40,10 @@ def start(executable, parameter, log):
     return subprocess.Popen([sys.executable, "-c", code, *arguments], stdout=log, stderr=log)
 
 
-def measure(bag, subscribe):
+def measure(bag, topics):
     """The run's wall time, the mapping node's CPU time, and the number of messages heard on each topic."""
     node, heard = rclpy.create_node("subscriber"), Counter()
-    for topic, kind in TOPICS.items() if subscribe else ():
+    for topic, kind in topics.items():
         # Left serialised: unpacking is the subscriber's own cost, and RViz does it in C++.
         node.create_subscription(kind, topic, lambda _, topic=topic: heard.update([topic]), 10, raw=True)
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
@@ -56,7 +57,7 @@ def measure(bag, subscribe):
             log.seek(0)
             sys.exit(log.read())
     node.destroy_node()
-    if subscribe and (silent := TOPICS.keys() - heard.keys()):
+    if silent := topics.keys() - heard.keys():
         sys.exit(f"Nothing was published on {', '.join(silent)}.")
     return wall_s, ended[2].ru_utime + ended[2].ru_stime, heard
 
@@ -66,15 +67,17 @@ def main():
     parser.add_argument("bag", type=Path)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--warm", action="store_true", help="the kernels are cached already")
+    parser.add_argument("--all", action="store_true", help="also the displays that are not ticked")
     options = parser.parse_args()
+    topics = shown_topics(options.all)
     rclpy.init(args=[])
     if not options.warm:
-        measure(options.bag, subscribe=True)
+        measure(options.bag, topics)
     runs = {False: [], True: []}
     for subscribe in [False, True] * options.repeats:
-        wall_s, cpu_s, heard = measure(options.bag, subscribe)
+        wall_s, cpu_s, heard = measure(options.bag, topics if subscribe else {})
         runs[subscribe].append((wall_s, cpu_s))
-        counts = ", ".join(f"{topic.split('/')[-1]} {count}" for topic, count in sorted(heard.items()))
+        counts = ", ".join(f"{topic.split('/', 2)[-1]} {count}" for topic, count in sorted(heard.items()))
         print(f"wall {wall_s:.1f} s, CPU {cpu_s:.1f} s: {counts or 'no subscriber'}", flush=True)
     for column, name in enumerate(("Wall time", "CPU time of the mapping node")):
         alone, watched = (statistics.median(run[column] for run in runs[key]) for key in (False, True))

@@ -54,12 +54,17 @@ def loop_markers(frame: str, ends: Array, width_m: float) -> bytes:
 
 
 def text_markers(frame: str, text: str, position: Array, height_m: float) -> MarkerArray:
-    marker = Marker(ns="caption", type=Marker.TEXT_VIEW_FACING, text=text, frame_locked=True)
-    marker.header.frame_id, marker.action = frame, Marker.ADD if text else Marker.DELETE
-    marker.pose.position.x, marker.pose.position.y, marker.pose.position.z = position.tolist()
-    marker.scale.x, marker.scale.z = height_m / 3, height_m  # x is the width of a space
-    marker.color, marker.lifetime.sec = ColorRGBA(r=1.0, g=1.0, b=1.0, a=1.0), 10  # it must not outlive the node
-    return MarkerArray(markers=[marker])
+    """Yellow over its own black shadow, to be legible on any map."""
+    markers = []
+    for number, (light, drop_m) in enumerate([(0.0, height_m / 10), (1.0, 0.0)]):
+        marker = Marker(ns="caption", id=number, type=Marker.TEXT_VIEW_FACING, text=text, frame_locked=True)
+        marker.header.frame_id, marker.action = frame, Marker.ADD if text else Marker.DELETE
+        x, y, z = position.tolist()
+        marker.pose.position, marker.color = Point(x=x, y=y, z=z - drop_m), ColorRGBA(r=light, g=0.8 * light, a=1.0)
+        marker.scale.x, marker.scale.z = height_m / 3, height_m  # x is the width of a space
+        marker.lifetime.sec = 10  # it must not outlive the node
+        markers.append(marker)
+    return MarkerArray(markers=markers)
 
 
 def no_markers(frame: str) -> MarkerArray:

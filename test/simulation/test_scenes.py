@@ -4,7 +4,7 @@ import pytest
 from livissfm_ros.geometry.poses import angle_of, invert
 from livissfm_ros.simulation.lidar import take_scan
 from livissfm_ros.simulation.options import Options
-from livissfm_ros.simulation.raycast import nearest_surface
+from livissfm_ros.simulation.raycast import cast, nearest_surface, shade
 from livissfm_ros.simulation.scenes import SCENES
 from livissfm_ros.simulation.stage import Stage
 
@@ -66,3 +66,17 @@ def test_the_handheld_pattern_does_not_repeat():
     covered = [len(np.unique(np.round(np.vstack(rays[:count]) * 200), axis=0)) for count in (1, 5)]
     assert len(scans[0]) == 20_000
     assert covered[1] > 3 * covered[0]
+
+
+def test_the_studio_has_plain_plaster_and_red_bricks_in_pale_mortar():
+    stage = Stage("studio", 0, Options())
+
+    def colours(ray, start):
+        origins = np.ascontiguousarray(np.linspace(start, np.add(start, (0, 0, 1)), 400).T, np.float32)
+        rays = np.repeat(np.float32(ray)[:, None], 400, axis=1)
+        hits = cast(stage.scene.shapes, origins, rays, 20.0)
+        return shade(stage.scene.shapes, stage.texture, origins, rays, *hits, 0.0)[:, :3].astype(float)
+
+    assert colours((0, 1, 0), (-0.2, 0, 1.5)).std(axis=0).max() < 3
+    red, _, blue = colours((1, 0, 0), (0, -1, 1)).T
+    assert 0.7 < np.mean(red > 2 * blue) < 0.95

@@ -139,7 +139,7 @@ def make_dots(points: Array, level_from_map: Array, sensor_heights: Array | floa
 def spacing_m(points: Array, voxel_m: float = 0.5) -> float:
     """The distance between neighbours on the sparser of a cloud's surfaces."""
     counts = np.unique(_keys(np.floor(points / voxel_m)), return_counts=True)[1]
-    return voxel_m / float(np.sqrt(np.percentile(np.repeat(counts, counts), 15))) if len(counts) else voxel_m
+    return voxel_m / float(np.sqrt(np.percentile(np.repeat(counts, counts), 30))) if len(counts) else voxel_m
 
 
 def _keys(cells: Array) -> Array:

@@ -22,7 +22,7 @@ _MESSAGE_DOTS = 150_000
 _REPEATED_DOTS = 100_000  # a second, once there is nothing new
 _FAR_POSES, _NEAR_POSES, _SCAN_DOTS = 1000, 300, 2500
 _DRIFT_M = 12.0  # how far the view of a finished map leaves the sensor for the middle of the path
-_PATH, _DOUBT, _SENSOR = (0.1, 1.0, 0.45), (1.0, 0.05, 0.05), (1.0, 1.0, 1.0)
+_PATH, _DOUBT, _SCAN = (0.1, 1.0, 0.45), (1.0, 0.05, 0.05), (1.0, 1.0, 1.0)
 # Where no camera saw: from the ground, through the sensor's height, to far above.
 _RISES_M = (-1.8, -1.0, 0.2, 3.0)
 _TINTS = np.array([(0.8, 0.85, 1.0), (1.0, 1.3, 1.6), (1.7, 1.7, 1.6), (2.0, 1.7, 1.2)])
@@ -104,7 +104,7 @@ class View:
 
     def _patch_drawings(self, number: int, patch: Patch, cell_m: float, level: Array) -> list[Drawing]:
         drawings = []
-        for name, colored, width in (("coloured", True, 1.6), ("uncoloured", False, 1.1)):
+        for name, colored, width in (("coloured", True, 1.6), ("uncoloured", False, 1.4)):
             dots = patch.dots.compress((patch.dots["colored"] == colored) & ~patch.dots["overhead"])
             rgba = np.ones((len(dots), 4), np.float32)
             rgba[:, :3] = dots["rgb"] / np.float32(255)
@@ -130,8 +130,8 @@ class View:
             # Balls as well, since a doubt may be a moment or a standstill.
             ("doubts", Marker.LINE_LIST, 2.5 * width_m, steps, _DOUBT),
             ("doubt_marks", Marker.SPHERE_LIST, 3.5 * width_m, steps, _DOUBT),
-            ("sensor", Marker.SPHERE_LIST, 4 * width_m, path[-1:], _SENSOR),
-            ("scan", Marker.POINTS, 0.3 * width_m, scan["xyz"][~scan["overhead"]] @ turn, _SENSOR),
+            ("sensor", Marker.SPHERE_LIST, 5 * width_m, path[-1:], _PATH),
+            ("scan", Marker.POINTS, 0.3 * width_m, scan["xyz"][~scan["overhead"]] @ turn, _SCAN),
         )
         self._path.publish(serialise([drawing(self._frame, *part) for part in parts]))
 

@@ -15,7 +15,7 @@ from livissfm_ros.ros.odometry import TFMessage
 from livissfm_ros.ros.process import LATCHED, every
 from livissfm_ros.settings.ros import RosSettings
 
-_CAPTION_ABOVE_M, _LETTER_M = 8.5, 0.5  # near the top of the first view
+_CAPTION_ABOVE_M, _LETTER_M = 7.5, 0.8  # clear of a room, and within the nearest saved view
 
 
 class Viewpoint:
