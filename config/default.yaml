@@ -60,9 +60,11 @@
       base_frame: "base_link"
       # Publish whichever of map -> odom -> body nobody else does.
       publish_tf: true
-      # Most points on the `map` topic.
+      # Most points on the `map` topic and in the view.
       display_points: 1000000
       # Most patches on the `voxels` topic.
       display_voxels: 50000
+      # The LiDAR's axis that points most nearly up, if the view is not level.
+      lidar_up: "auto"
       # Live: how long to wait for further sensors to appear.
       discovery_s: 3.0

@@ -63,7 +63,7 @@ class Sight:
         return Sight(pose, grid, nearest, in_view, limits_m, placed[things], widths_m)
 
     def testify(self, other: Sight, noise_m: float) -> tuple[Array, Array, Array]:
-        """For each of the other's things: its direction in the map, and how far it is shown to be gone, and to be there."""
+        """For each of the other's things: its direction in the map, and the evidence that it is gone, and there."""
         image = RangeImage.of(other.things, invert(self.pose), self.grid)
         ranges, nearest = image.ranges, self.nearest.take(image.cells)
         seen = (image.cells >= 0) & self.in_view.take(image.cells)

@@ -159,6 +159,7 @@ class Mapper:
         if state.first_attempt is None and not state.reconsidered and (spans := troubled_spans(state)):
             self._state = self._new_state(self._rig, spans)
             self._state.first_attempt = state
+            self._checkpoint(now=True)
             self._track_the_rest()
         if (first := self._state.first_attempt) is not None:
             self._state.first_attempt = None
@@ -225,8 +226,7 @@ class Mapper:
         if changed:
             self._state = self._new_state(self._rig)
             self._frames.correct(self._state.rig)
-            self._checkpoint_due = 0.0  # the last one names places that are about to be written anew
-            self._checkpoint()
+            self._checkpoint(now=True)
             self._emit(MapCorrected("mapped again"))
         return changed
 
@@ -289,8 +289,9 @@ class Mapper:
         result.max_range_m = self._settings.max_range_m or FARTHEST_M
         return result
 
-    def _checkpoint(self) -> None:
-        if (start := time.monotonic()) >= self._checkpoint_due:
+    def _checkpoint(self, now: bool = False) -> None:
+        """On beginning again it cannot wait: the last one names places that are about to be written anew."""
+        if (start := time.monotonic()) >= self._checkpoint_due or now:
             with self._stage("checkpoints"):
                 save_state(self._state, self._folder / "checkpoint.npz")
             affordable_s = (time.monotonic() - start) / _CHECKPOINT_SHARE

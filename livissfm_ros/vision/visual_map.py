@@ -26,6 +26,7 @@ _LEAST_PARALLAX_SIGMAS = 6.0
 # A camera's credit is the running share of its matches that agree with the path. One image changes it by at most
 # `_CREDIT_RATE`, and does so from `_TELLING_MATCHES` on.
 _FIRST_CREDIT, _LEAST_CREDIT, _CREDIT_RATE, _TELLING_MATCHES = 0.5, 0.2, 0.25, 30
+_REFUTING_SHARE = 0.05
 
 
 class VisualMap:
@@ -50,9 +51,8 @@ class VisualMap:
 
         If the pose is `known`, the image is first held against it.
         """
-        if known:
-            self._update_credit(view, trajectory)
-        say = self._has_say(view.camera)
+        refuted = known and self._put_to_the_test(view, trajectory)
+        say = self._has_say(view.camera) and not refuted
         stamps = {"stamp_ns": view.stamp_ns, "lidar_stamp_ns": view.lidar_stamp_ns}
         view.image = int(self.images.append(camera=view.camera, observed=len(self.observations), say=say, **stamps)[0])
         if len(view.features) < LEAST_INLIERS:
@@ -71,7 +71,8 @@ class VisualMap:
     def _has_say(self, camera: int) -> bool:
         return camera >= len(self.credits) or bool(self.credits[camera] >= _LEAST_CREDIT)
 
-    def _update_credit(self, view: View, trajectory: Trajectory) -> None:
+    def _put_to_the_test(self, view: View, trajectory: Trajectory) -> bool:
+        """Updates the camera's credit, and returns whether this image is wrong beyond doubt."""
         self.credits = np.r_[self.credits, np.full(max(0, view.camera + 1 - len(self.credits)), _FIRST_CREDIT)]
         points, before, rows = self._sightings(view, trajectory)
         agreeing = agrees(
@@ -81,6 +82,7 @@ class VisualMap:
         if tested := len(view.matches) if view.frozen else len(rows):
             rate = _CREDIT_RATE * min(1.0, tested / _TELLING_MATCHES)
             self.credits[view.camera] += rate * (np.count_nonzero(agreeing) / tested - self.credits[view.camera])
+        return bool(tested >= _TELLING_MATCHES and np.count_nonzero(agreeing) < _REFUTING_SHARE * tested)
 
     def _sightings(self, view: View, trajectory: Trajectory) -> tuple[Array, Array, Array]:
         """Points of the camera's previous image that this one shows: where they are, their bearings then, and their

@@ -42,7 +42,7 @@ def clearly_better(one: Score, other: Score) -> bool:
 
 
 def _better_match_for_match(one: Score, other: Score) -> bool:
-    """Lenses may differ only near the rim, which few of all matches reach."""
+    """Lenses may differ only near the rim, and a mirror changes nothing for the road ahead."""
     both = one.has_depth & other.has_depth
     gained, lost = (np.count_nonzero(both & a.agrees & ~b.agrees) for a, b in ((one, other), (other, one)))
     needed = max(_SURE_SIGMAS * np.sqrt(gained + lost + 1), _NOTABLE_SHARE * np.count_nonzero(both))
@@ -81,8 +81,8 @@ def try_camera(
     rival, rival_score = readings[leader], scores[leader]
     if by_motion and clearly_better(free := score(Reading(verdict.camera)), rival_score):
         rival, rival_score = by_motion[0], free
-    other_lens = rival.exact and rival.camera.lens is not given.lens
-    if clearly_better(rival_score, own) or (other_lens and _better_match_for_match(rival_score, own)):
+    subtle = rival.mirrored or (rival.exact and rival.camera.lens is not given.lens)
+    if clearly_better(rival_score, own) or (subtle and _better_match_for_match(rival_score, own)):
         verdict = fitted(rival.camera) if rival.exact else verdict
         return Finding(given, rival, likelier(rival.camera, verdict), verdict.timed or not rival.exact)
     if by_motion and own.tested < _ENOUGH_MATCHES:
