@@ -3,8 +3,12 @@
 /**:
   ros__parameters:
     input:
-      # The cloud topic. Empty: found in the recording.
+      # The cloud topic, or several parted by commas. Empty: found in the recording.
       lidar_topic: ""
+      # Of the scans' coordinates. Auto takes metres, and stops if that cannot be. One of: auto, m, cm, mm.
+      lidar_unit: "auto"
+      # For a folder of scans whose times nothing else tells.
+      scan_rate_hz: 10.0
       # One image topic per camera. Empty: found in the recording.
       image_topics: ""
       # False maps with the LiDAR alone.
@@ -56,9 +60,11 @@
       base_frame: "base_link"
       # Publish whichever of map -> odom -> body nobody else does.
       publish_tf: true
-      # Most points on the `map` topic.
+      # Most points on the `map` topic and in the view.
       display_points: 1000000
       # Most patches on the `voxels` topic.
       display_voxels: 50000
+      # The LiDAR's axis that points most nearly up, if the view is not level.
+      lidar_up: "auto"
       # Live: how long to wait for further sensors to appear.
       discovery_s: 3.0

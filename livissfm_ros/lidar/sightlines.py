@@ -41,19 +41,19 @@ class Sight:
     widths_m: Array  # that each has at least
 
     @staticmethod
-    def of(scan: Scan, trajectory: Trajectory, grid: Array, near_m: float, range_m: float, noise_m: float) -> Sight:
+    def of(
+        scan: Scan, trajectory: Trajectory, grid: Array, near_m: float, range_m: float, noise_m: float, mount: Array
+    ) -> Sight:
         middle_s = 0.0 if scan.offsets_s is None else float(np.mean(scan.offsets_s))
-        pose = trajectory.at(trajectory.seconds(scan.stamp_ns) + middle_s)
-        placed = trajectory.place(scan.stamp_ns, scan.points, scan.offsets_s)
+        pose = trajectory.at(trajectory.seconds(scan.stamp_ns) + middle_s) @ mount
+        placed = trajectory.place(scan.stamp_ns, scan.points, scan.offsets_s)[scan.rows_of(0)]
         # What the rig carries hides things, but is none itself.
         image = RangeImage.of(placed, invert(pose), grid)
         nearest, hit = image.bounds()[..., 0], image.nearest >= 0
         step_rad = min(grid[3], 2 * np.pi / grid[1])
         facing = image.depth - np.abs(nearest) < _FACING_SLOPE * step_rad * image.depth + 2 * noise_m
-        rows, columns = _interior(hit.any(1)), _interior(_closed(hit.any(0)))
-        # The ground under the lowest ring has nothing nearer beside it either.
-        in_view = rows[:, None] & columns
-        things = image.nearest[hit & facing & in_view & (image.depth > near_m) & _not_an_end(hit, image.depth)]
+        in_view = np.outer(_interior(hit.sum(1) > 0), _interior(_closed(hit.sum(0) > 0)))
+        things = image.nearest[hit & facing & in_view & (image.depth > near_m) & _not_an_end(hit)]
         things = thin(placed, things, range_m / _THINGS_PER_RANGE)
         slack_m = _MARGIN_M + 3 * noise_m + _MARGIN_SHARE * image.depth
         beside = sum(np.abs(np.roll(image.depth, side, 1) - image.depth) < slack_m for side in (-1, 1))
@@ -63,7 +63,7 @@ class Sight:
         return Sight(pose, grid, nearest, in_view, limits_m, placed[things], widths_m)
 
     def testify(self, other: Sight, noise_m: float) -> tuple[Array, Array, Array]:
-        """For each of the other's things: its direction in the map, and how far it is shown to be gone, and to be there."""
+        """For each of the other's things: its direction in the map, and the evidence that it is gone, and there."""
         image = RangeImage.of(other.things, invert(self.pose), self.grid)
         ranges, nearest = image.ranges, self.nearest.take(image.cells)
         seen = (image.cells >= 0) & self.in_view.take(image.cells)
@@ -92,7 +92,7 @@ def _closed(flags: Array) -> Array:
     return flags | np.roll(flags, 1) | np.roll(flags, -1)
 
 
-def _not_an_end(hit: Array, depth: Array) -> Array:
-    """Cells with returns both above and below them."""
+def _not_an_end(hit: Array) -> Array:
+    """Cells with returns both above and below them. The lowest ring on the ground only seems to face the sensor."""
     wide = hit | np.roll(hit, 1, 1) | np.roll(hit, -1, 1)
     return np.roll(wide, 1, 0) & np.roll(wide, -1, 0)

@@ -8,7 +8,7 @@ import threading
 import time
 from concurrent.futures import Future
 from pathlib import Path
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 from typing import Any
 
 from rclpy.node import Node
@@ -38,7 +38,8 @@ class LiveFeed:
         self.settings, self.folder = settings, folder
         self._heard_s: dict[str, float] = {}
         self._spool = Spool(folder / "spool")
-        self._stored: SimpleQueue[tuple[int, int]] = SimpleQueue()  # camera (-1 for the LiDAR) and stamp
+        # Not a SimpleQueue, whose `get` waits for ever if a signal is handled just as its time runs out.
+        self._stored: Queue[tuple[int, int]] = Queue()  # camera (-1 for the LiDAR) and stamp
         self._decoder: Decoder | None = None
         self._decoding: Future[None] = Future()
         self._decoder_lock = threading.Lock()
@@ -105,6 +106,15 @@ class LiveFeed:
             self._heard_s[message.topic] = time.monotonic()
             self._spool.put(message)
 
+    def _keep(self, frames: list[Scan | Image], names: list[str]) -> None:
+        for frame in frames:
+            if isinstance(frame, Scan):
+                self._store.put_scan(frame)
+                self._stored.put((-1, frame.stamp_ns))
+            else:
+                self._store.put_image(frame)
+                self._stored.put((names.index(frame.camera), frame.stamp_ns))
+
     def _decode_all(self, decoder: Decoder) -> None:
         names = [camera.name for camera in decoder.plan.rig.cameras]
         try:
@@ -112,14 +122,10 @@ class LiveFeed:
                 if (message := self._spool.peek(0, _POLL_S)) is None:
                     continue
                 with self._decoder_lock:
-                    frame = decoder.decode(message)
-                if isinstance(frame, Scan):
-                    self._store.put_scan(frame)
-                    self._stored.put((-1, frame.stamp_ns))
-                elif frame is not None:
-                    self._store.put_image(frame)
-                    self._stored.put((names.index(frame.camera), frame.stamp_ns))
+                    frames = decoder.gathered(decoder.decode(message))
+                self._keep(frames, names)
                 self._spool.drop_first()
+            self._keep(decoder.remaining(), names)
             self._decoding.set_result(None)
         except Exception as error:
             self._decoding.set_exception(error)

@@ -8,14 +8,15 @@ from rclpy.node import Node
 
 from livissfm_ros.errors import LivissfmError
 from livissfm_ros.jobs.job import Job
-from livissfm_ros.mapping.events import Event, ScanRegistered
-from livissfm_ros.recording.calibration import read_calibration
+from livissfm_ros.mapping.events import Doubted, Event, ScanRegistered
+from livissfm_ros.recording.calibration import calibration_for
 from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.ros.display import Display
 from livissfm_ros.ros.link import Receiver
 from livissfm_ros.ros.live_feed import LiveFeed
 from livissfm_ros.ros.odometry import PoseOutput
 from livissfm_ros.ros.parameters import declare_parameters
+from livissfm_ros.ros.process import for_nodes
 from livissfm_ros.ros.requests import Requests
 from livissfm_ros.ros.sensors import resolve_topics
 from livissfm_ros.ros.status import Status
@@ -25,7 +26,7 @@ _IDLE_S = 0.1
 
 
 class MappingNode:
-    """All but the constructor runs on the main thread, the only one that calls the mapper."""
+    """Only the main thread, in `run`, calls the mapper."""
 
     def __init__(self, node: Node) -> None:
         parameters = declare_parameters(node, ("out", "calib", "link", "keep_showing"))
@@ -35,15 +36,17 @@ class MappingNode:
         self._figures: dict[str, Any] = {"scans": 0, "scans_expected": 0, "scans_registered": 0, "images": 0}
         self._staying = not link or parameters.arguments["keep_showing"] is True
         self._interrupted = self._written = False
+        self._writing: tuple[str, float] | None = None  # what keeps the main thread from the display, and since when
+        self._stage = ""
         topics = settings.input if link else resolve_topics(node, settings.input)
-        calibration = read_calibration(parameters.paths("calib") if topics.use_cameras else [])
+        calibration = calibration_for(parameters.paths("calib"), topics.use_cameras)
         out = next(iter(parameters.paths("out")), _new_folder(node))
         self._job = Job(out, settings, self._progress, self._say)
         if link:
             self._feed = Receiver(node, link)
         else:
             self._feed = LiveFeed(node, topics, calibration, settings.ros.discovery_s, self._job.reserve_live())
-        self._display, self._poses = Display(node, settings.ros), PoseOutput(node, settings.ros)
+        self._display, self._poses = Display(node, settings.ros, self._caption), PoseOutput(node, settings.ros)
         self._status = Status(node, self._measure)
         self._saves, self._finishes = Requests(node, "~/save"), Requests(node, "~/finish")
 
@@ -78,7 +81,7 @@ class MappingNode:
             asked = self._saves.pending, self._finishes.pending
             if plan := discovery.plan(at_once=any(asked)):
                 return plan
-            self._status.waiting(f"Waiting for: {discovery.missing}")
+            self._status.waiting(f"Waiting for: {discovery.missing}", at_once=not discovery.heard_scan)
             for requests, count in zip((self._saves, self._finishes), asked):
                 requests.answer(False, f"There is no map yet. Waiting for: {discovery.missing}", count)
         if discovery.heard_scan:
@@ -93,6 +96,7 @@ class MappingNode:
         mapper.subscribe(self._observe)
         self._display.follow(mapper)
         self._poses.lidar_frame = plan.rig.lidar_frame
+        self._status.doubts = []
         self._status.working(f"Mapping {', '.join(plan.topics)}.")
         if isinstance(self._feed, LiveFeed):
             self._feed.start(plan, mapper.store)
@@ -112,29 +116,43 @@ class MappingNode:
                 self._figures["scans"] += 1
             elif frame is not None:
                 mapper.add_image(frame)
+                self._display.add_image(frame)
                 self._figures["images"] += 1
             self._display.update(idle=frame is None)
             if count := self._saves.pending:
                 self._saves.answer(*self._save(), count)
 
     def _save(self) -> tuple[bool, str]:
+        self._writing = "Saving", time.monotonic()
         try:
             report = self._job.save(*self._reading())
         except (LivissfmError, OSError) as error:
             return False, str(error)
-        return True, f"Saved the map of {report['scans_registered']} scans so far in {self._job.out}."
+        finally:
+            self._writing = None
+        return True, _with_verdict(
+            report, f"Saved the map of {report['scans_registered']} scans so far in {self._job.out}."
+        )
 
     def _finish(self) -> str:
         self._status.working("Finishing the map.")
+        self._writing = "Finishing", time.monotonic()
+        self._display.end_mapping()
         report = self._job.finish(*self._reading())
         self._written = True
         self._figures |= {key: report[key] for key in ("scans", "scans_registered", "images")} | {"stage": ""}
-        for warning in report["warnings"]:
-            self._log.warning(warning)
-        outcome = f"Mapped {report['scans_registered']} of {report['scans']} scans. The results are in {self._job.out}."
         assert self._job.result is not None
+        self._status.doubts = self._job.result.doubts
+        if self._status.doubts:
+            self._log.warning("The map is doubtful.")
+        for warning in report["warnings"]:  # the doubts come first
+            self._log.warning(for_nodes(warning))
+        outcome = f"Mapped {report['scans_registered']} of {report['scans']} scans. The results are in {self._job.out}."
+        self._poses.show_final(self._job.result.pieces[0])
         self._display.show_final(self._job.result, self._job.out / "cloud.ply", self._staying and not self._interrupted)
+        self._writing = None
         self._status.working(outcome)
+        outcome = _with_verdict(report, outcome)
         self._saves.answer(True, outcome)
         self._finishes.answer(True, outcome)
         self._feed.done()
@@ -148,16 +166,33 @@ class MappingNode:
         if isinstance(event, ScanRegistered):
             self._figures["scans_registered"] += 1
             self._poses.publish(event)
+        elif isinstance(event, Doubted):
+            self._status.doubt(event.doubt)
 
     def _say(self, text: str) -> None:
         self._log.info(text)
 
     def _progress(self, stage: str, done: int, total: int) -> None:
         self._figures["stage"] = f"{stage} {done}/{total}" if done < total else ""
+        self._stage = f"{stage.lower()} {100 * done // total} %" if done < total else ""
+
+    def _caption(self) -> str:
+        if writing := self._writing:
+            return f"{': '.join(filter(None, [writing[0], self._stage]))} ({time.monotonic() - writing[1]:.0f} s)"
+        done, total = self._figures["scans_registered"], self._figures["scans_expected"]
+        if self._written:
+            return "The map is doubtful: see the red path and the report" if self._status.doubts else ""
+        if not done:
+            return "Waiting for scans" if not self._figures["scans"] else "Starting"
+        return f"Mapping: {done} of {total} scans" if total else f"Mapping: {done} scans"
 
     def _measure(self) -> tuple[dict[str, Any], list[str]]:
         troubles = self._feed.troubles() if isinstance(self._feed, LiveFeed) else []
         return self._figures | {"backlog": self._feed.backlog}, [*troubles, *filter(None, [self._poses.objection])]
+
+
+def _with_verdict(report: dict[str, Any], text: str) -> str:
+    return f"The map is doubtful; its report says why. {text}" if report["doubts"] else text
 
 
 def _new_folder(node: Node) -> Path:
