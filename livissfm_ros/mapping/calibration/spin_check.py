@@ -149,6 +149,6 @@ def _is_near(one: Spin, other: Spin, angle_rad: float) -> bool:
 
 
 def _lead(one: Array, other: Array) -> float:
-    """By how many standard errors one fits the pairs better."""
-    gains = one - other
+    """By how many standard errors one fits the pairs better. A few pairs in bends gain far more than the rest."""
+    gains = np.sign(one - other) * np.sqrt(np.abs(one - other))
     return float(gains.mean() / (gains.std(ddof=1) / np.sqrt(len(gains)) + 1e-6))
