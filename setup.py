@@ -42,7 +42,13 @@ setup(
         "ouster": ["ouster-sdk>=0.12"],
         "velodyne": ["velodyne-decoder>=3.1"],
         "test": ["evo", "hypothesis", "plyfile", "pycolmap", "pypcd4", "pytest", "scikit-image", "velodyne-decoder"],
-        "lint": ["mypy>=2.5,<2.6", "ruff>=0.17,<0.18", "types-PyYAML"],
+        "lint": [
+            'import-linter>=2.18; python_version >= "3.11"',
+            "mypy>=2.5,<2.6",
+            "ruff>=0.17,<0.18",
+            "types-PyYAML",
+            "uv>=0.13",
+        ],
         "benchmark": ["evo", "kiss-icp", "kiss-slam", "pycolmap", "small-gicp"],
         # Community builds of ROS, for machines that have none. Never install them over a real ROS.
         "ros-wheels": ["ros-rclpy[fastrtps]==9.1.2", *(f"ros-{name}" for name in ROS_MESSAGES)],
