@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from livissfm_ros.geometry.beams import raised
+from livissfm_ros.geometry.beams import ORIGIN, raised
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import apply_step, invert, step_between, transform
 from livissfm_ros.geometry.trajectory import Trajectory
@@ -20,7 +20,7 @@ from livissfm_ros.mapping.adjustment.planes import plane_problem
 from livissfm_ros.mapping.adjustment.priors import PosePriors, held_knots, motion_prior
 from livissfm_ros.mapping.adjustment.whole_piece import time_weight
 from livissfm_ros.sensors.frames import Scan
-from livissfm_ros.sensors.rig import Rig, RigCamera
+from livissfm_ros.sensors.rig import Rig, RigCamera, RigLidar
 from livissfm_ros.vision.visual_map import IMAGE, OBSERVATION
 
 KNOTS, EXTRA = 21, 5
@@ -37,7 +37,7 @@ def on_walls(random, count):
 
 
 class Room:
-    def __init__(self, noise_m=0.0, elevation_rad=0.0):
+    def __init__(self, noise_m=0.0, elevation_rad=0.0, origin=ORIGIN):
         random, times = np.random.default_rng(0), np.linspace(0, 1, KNOTS)
         steps = np.sin(np.outer(times, [5, 4, 3, 2, 3, 1])) * [0.2, 0.2, 0.5, 0.8, 0.3, 0.2]
         self.truth = Trajectory.from_poses(0, times, apply_step(np.eye(4), steps))
@@ -45,7 +45,7 @@ class Room:
         for stamp_ns in range(0, 10**9, 10**8):
             offsets_s = random.uniform(0, 0.1, 2500)
             points = on_walls(random, 2500) + random.normal(0, noise_m, (2500, 3))
-            local = raised(transform(invert(self.truth.at(stamp_ns / 1e9 + offsets_s)), points), -elevation_rad)
+            local = raised(transform(invert(self.truth.at(stamp_ns / 1e9 + offsets_s)), points), -elevation_rad, origin)
             self.sweeps += make_sweeps(Scan(stamp_ns, local.astype("f4"), None, offsets_s.astype("f4")), 1, 0, 0)
         self.landmarks, self.images = on_walls(random, 60), np.zeros(8, IMAGE)
         self.images["camera"] = np.arange(8) % 2
@@ -134,12 +134,16 @@ def test_plane_jacobians_match_finite_differences(exact):
     assert_derivatives(linearise, 1e-6, curvature=exact, tolerance=1e-3)
 
 
-def test_adjustment_recovers_the_elevation_of_the_beams():
-    room = Room(noise_m=0.002, elevation_rad=0.003)
+@pytest.mark.parametrize("origin", [ORIGIN, np.array([0.8, -0.3, 1.7])], ids=["own frame", "body frame"])
+def test_adjustment_recovers_the_elevation_of_the_beams(origin):
+    room = Room(noise_m=0.002, elevation_rad=0.003, origin=origin)
     belief = Belief(RIG, np.array([4, 4]), 0, 0.2)  # no prior: so small a room says little about it
-    rig, trajectory, recorded = RIG, room.truth.copy(), room.sweeps
+    rig = replace(RIG, lidars=(RigLidar(apply_step(np.eye(4), np.r_[0, 0, 0, origin])),))
+    trajectory, recorded = room.truth.copy(), room.sweeps
     for _ in range(4):
-        room.sweeps = [replace(sweep, points=raised(sweep.points, rig.elevation_offset_rad)) for sweep in recorded]
+        room.sweeps = [
+            replace(sweep, points=raised(sweep.points, rig.elevation_offset_rad, origin)) for sweep in recorded
+        ]
         rig = adjust(trajectory, 1, room.problems(trajectory, 0.05)[0], None, rig, 2, belief)
     assert rig.elevation_offset_rad == pytest.approx(0.003, rel=0.1)
 

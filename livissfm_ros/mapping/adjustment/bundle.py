@@ -26,7 +26,7 @@ def adjust(
     beam_block = knots + 2 * len(rig.cameras) if belief else None
     for _ in range(iterations):
         raised = rig.elevation_offset_rad - raised_at_start
-        factors = [planes.linearise(trajectory, beam_block, raised)] if planes else []
+        factors = [planes.linearise(trajectory, beam_block, raised, rig.mounts[0, :3, 3])] if planes else []
         factors += [landmarks.linearise(trajectory, rig)] if landmarks else []
         factors += [motion_prior(trajectory), held_knots(held), *([damped_knots(knots)] if damped else [])]
         factors += [calibration_prior(rig, belief, knots)] if belief else []

@@ -45,13 +45,17 @@ def _cluster_rows(clusters: Array, m: int, plane: Array, pose: Array, axes: Arra
 
 
 @inner_kernel
-def _raise_beams(rows: Array, mean: Array, pose: Array, elevation_rad: float) -> None:
-    """Raising the beams turns a cluster about the level axis across them."""
-    scale = 1 / np.sqrt(mean[0] ** 2 + mean[1] ** 2 + 1e-9)
+def _raise_beams(rows: Array, mean: Array, pose: Array, elevation_rad: float, origin: Array) -> None:
+    """Raising the beams turns a cluster about the level axis across them, through where they begin."""
+    x, y = mean[1] - origin[1], origin[0] - mean[0]
+    scale = 1 / np.sqrt(x * x + y * y + 1e-9)
+    shift = -y * origin[2], x * origin[2], y * origin[0] - x * origin[1]
     for r in range(3):
         rows[r, ELEVATION] = 0.0
         for a in range(3):
-            rows[r, ELEVATION] += rows[r, a] * (pose[a, 0] * mean[1] - pose[a, 1] * mean[0]) * scale
+            rows[r, ELEVATION] += rows[r, a] * (pose[a, 0] * x + pose[a, 1] * y) * scale
+            moved = pose[a, 0] * shift[0] + pose[a, 1] * shift[1] + pose[a, 2] * shift[2]
+            rows[r, ELEVATION] += rows[r, 3 + a] * moved * scale
         rows[r, RESIDUAL] += rows[r, ELEVATION] * elevation_rad
 
 
@@ -71,6 +75,7 @@ def _add_planes(
     hessians: Array, gradients: Array, starts: Array, samples: Array, couplings: Array,
 ) -> None:  # fmt: skip
     blur_m, elevation_rad, calibrate = options[0], options[1], starts[-1] > firsts[-1]
+    origin = options[2:]
     axes, rows, still = np.zeros((3, 3)), np.zeros((3, _WIDTH)), np.zeros((4, 4))
     for e in range(chunk * len(planes) // CHUNKS, (chunk + 1) * len(planes) // CHUNKS):
         last = starts[e + 1] - 1
@@ -87,7 +92,7 @@ def _add_planes(
                 s = samples[row] = cluster.sample
                 roughness = _cluster_rows(clusters, m, planes[e], poses[s], axes, rows)
                 if calibrate:
-                    _raise_beams(rows, cluster.mean, poses[s], elevation_rad)
+                    _raise_beams(rows, cluster.mean, poses[s], elevation_rad, origin)
             variance = planes[e, 12] * (1 / cluster.count + 1 / _INDEPENDENT_POINTS)
             weight = cluster.gain / variance / (1 + rows[0, RESIDUAL] ** 2 / (6 * variance + blur_m * blur_m))
             sums[s, RESIDUAL, RESIDUAL] += weight * roughness

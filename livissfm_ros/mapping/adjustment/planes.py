@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.beams import ORIGIN
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.kernels import in_parallel
 from livissfm_ros.lidar.clusters import CLUSTER, FIXED, make_clusters, stable_order
@@ -39,12 +40,14 @@ class PlaneProblem:
         self._fixed["sample"], self._fixed["count"] = FIXED, counts / _FIXED_GAIN
         self._fixed["scatter"], self._fixed_origins = covariances.reshape(-1, 9)[:, _UPPER], means
 
-    def linearise(self, trajectory: Trajectory, beam_block: int | None = None, elevation_rad: float = 0.0) -> Factors:
+    def linearise(
+        self, trajectory: Trajectory, beam_block: int | None = None, elevation_rad: float = 0.0, origin: Array = ORIGIN
+    ) -> Factors:
         """With `beam_block`, the beams' elevation is that block's first unknown, and is `elevation_rad` so far."""
         poses, blocks, jacobians = trajectory.linearise(self._times)
         elements = Elements.zeros(self._starts + np.arange(len(self._starts)) * (beam_block is not None))
         planes = np.c_[self._centres, self._tangents(), self._normals, self._variances, self._fixed_origins]
-        options = np.array([self._blur_m, elevation_rad])
+        options = np.array([self._blur_m, elevation_rad, *origin])
         sums = linearise_planes(self._clusters, self._starts, self._fixed, planes, poses, options, *elements).sum(0)
         # Open directions are hidden where the knots meet the samples, which serves every term at once.
         links, error = (

@@ -41,7 +41,8 @@ def adjust_piece(
 ) -> Rig:
     """One round: update the voxels to the poses, then adjust. With `believed`, the calibration is refined too."""
     trajectory, blur_m = piece.trajectory, blur * piece.noise_m
-    sweeps = [replace(sweep, points=raised(sweep.points, rig.elevation_offset_rad)) for sweep in sweeps]
+    origin = rig.mounts[0, :3, 3]
+    sweeps = [replace(sweep, points=raised(sweep.points, rig.elevation_offset_rad, origin)) for sweep in sweeps]
     voxels = VoxelMap(piece.noise_m)
     poses = trajectory.at(piece.sweeps["time"])
     with on_this_thread():

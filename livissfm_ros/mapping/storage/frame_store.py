@@ -39,7 +39,7 @@ class FrameStore:
             scan = self._remounted(scan)
         elif self._spin and offsets_s is None:
             scan = replace(scan, offsets_s=self._spin.offsets_s(scan.seen_by(0, self.mounts).points))
-        return replace(scan, points=raised(scan.points, self._elevation_offset_rad))
+        return replace(scan, points=raised(scan.points, self._elevation_offset_rad, self.mounts[0, :3, 3]))
 
     def put_image(self, image: Image) -> None:
         self._put(self._image_path(self._names.index(image.camera), image.stamp_ns), image.encoded)
