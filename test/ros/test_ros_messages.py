@@ -69,6 +69,11 @@ def all_messages(source, read=None):
     return sorted((each.topic, each.time_ns, bytes(each.data)) for each in (read or source.messages)(source.types))
 
 
+def test_a_scan_of_several_lidars_keeps_which_took_each_point():
+    scan = Scan(5, np.ones((3, 3), "f4"), None, np.zeros(3, "f4"), np.array([0, 2, 1], "u1"))
+    assert frame_from_message(frame_message(scan)).sensors.tolist() == [0, 2, 1]
+
+
 def test_the_rosbag2_source_gives_every_message_once_with_or_without_rosbag2(walk):
     with open_recording([walk[1]]) as built_in, open_recording([walk[1]], Rosbag2Source) as recording:
         assert all_messages(recording) == all_messages(built_in)

@@ -18,6 +18,7 @@ from livissfm_ros.geometry.poses import align_points, angle_of, apply_step, inve
 from livissfm_ros.jobs.workspace import open_published
 from livissfm_ros.mapping.calibration.mount_check import linearise
 from livissfm_ros.mapping.calibration.spin_check import check_spin
+from livissfm_ros.products.cloud.sweeps import Sweeps
 from livissfm_ros.recording.calibration import read_calibration
 from livissfm_ros.simulation.lidar import SCAN_NS, START_NS, take_scan
 from livissfm_ros.simulation.options import Options
@@ -74,7 +75,6 @@ def test_two_half_view_lidars_map_as_one(tmp_path, halves, arrangement):
     else:
         events += events_of(rear, "/rear" if arrangement == "two topics" else "/points", "rear")
     results = mapped(tmp_path, events)
-    print("ATE", ate_m(results, stage), results.report["cloud"]["returns"])
     assert ate_m(results, stage) <= 0.01
     returns = results.report["cloud"]["returns"]
     assert sum(returns.values()) == sum(len(scan.points) for scan in (*front, *rear))
@@ -88,7 +88,6 @@ def test_a_wrong_mount_is_refined_and_saved(tmp_path, halves):
     joint = "/tf_static", START_NS, tf(("lidar", "rear", said))
     results = mapped(tmp_path, [*events_of(front), *events_of(rear, "/rear", "rear"), joint])
     error = invert(REAR) @ read_calibration([results.folder / "calibration.yaml"]).lidars[1].lidar_from_sensor
-    print("ATE", ate_m(results, stage), np.degrees(angle_of(error)), error[:3, 3], results.report["warnings"])
     assert np.degrees(angle_of(error)) < 0.15
     assert np.linalg.norm(error[:3, 3]) < 0.01
     assert ate_m(results, stage) <= 0.01
@@ -100,6 +99,22 @@ def test_a_mount_that_cannot_be_mended_is_named(tmp_path, halves):
     joint = "/tf_static", START_NS, tf(("lidar", "rear", REAR @ pose((2.4, 0, 0))))
     results = mapped(tmp_path, [*events_of(front), *events_of(rear, "/rear", "rear"), joint])
     assert "/rear ('rear') disagrees with the others" in " ".join(results.report["warnings"])
+
+
+def test_a_cloud_in_a_body_frame_is_cleaned_and_cleared_from_the_sensor(tmp_path, halves):
+    _, front, _ = halves
+    mount = pose(position=(0.5, -0.2, 1.4))
+    joint = "/tf_static", START_NS, tf(("base_link", "lidar", mount))
+    figures = []
+    for events in (events_of(front[:40]), [*events_of(front[:40], "/points", "base_link", mount), joint]):
+        (folder := tmp_path / str(len(figures))).mkdir()
+        results = mapped(folder, events)
+        result, store = open_published(results.folder)
+        sweep = Sweeps(result.pieces[0], store)[20]
+        figures.append((results.report["cloud"]["returns"], np.linalg.norm(sweep.placed - sweep.origins(), axis=1)))
+    (own, own_ranges), (body, body_ranges) = figures
+    assert abs(body["static"] - own["static"]) < 0.002 * own["static"]
+    assert_allclose(body_ranges, own_ranges, atol=0.02)
 
 
 def test_the_jacobian_of_a_pair_of_scans():
@@ -130,7 +145,6 @@ def test_a_drive_without_its_point_times_is_nearly_as_good_as_with_them(tmp_path
     stage, scans = drive
     (tmp_path / "timed").mkdir()
     timed, stripped = mapped(tmp_path / "timed", events_of(scans)), mapped(tmp_path, events_of(scans, timed=False))
-    print("ATE", ate_m(stripped, stage), ate_m(timed, stage), stripped.report["warnings"])
     assert ate_m(stripped, stage) <= 2 * ate_m(timed, stage)
     assert "deskewed by azimuth" in stripped.report["warnings"][0]
     stored = open_published(stripped.folder)[1].scan(scans[40].stamp_ns)
