@@ -54,17 +54,13 @@ def loop_markers(frame: str, ends: Array, width_m: float) -> bytes:
 
 
 def text_markers(frame: str, text: str, position: Array, height_m: float) -> MarkerArray:
-    """Yellow over its own black shadow, to be legible on any map."""
-    markers = []
-    for number, (light, drop_m) in enumerate([(0.0, height_m / 10), (1.0, 0.0)]):
-        marker = Marker(ns="caption", id=number, type=Marker.TEXT_VIEW_FACING, text=text, frame_locked=True)
-        marker.header.frame_id, marker.action = frame, Marker.ADD if text else Marker.DELETE
-        x, y, z = position.tolist()
-        marker.pose.position, marker.color = Point(x=x, y=y, z=z - drop_m), ColorRGBA(r=light, g=0.8 * light, a=1.0)
-        marker.scale.x, marker.scale.z = height_m / 3, height_m  # x is the width of a space
-        marker.lifetime.sec = 10  # it must not outlive the node
-        markers.append(marker)
-    return MarkerArray(markers=markers)
+    marker = Marker(ns="caption", type=Marker.TEXT_VIEW_FACING, text=text, frame_locked=True)
+    marker.header.frame_id, marker.action = frame, Marker.ADD if text else Marker.DELETE
+    marker.pose.position = Point(**dict(zip("xyz", position.tolist())))
+    marker.color = ColorRGBA(r=1.0, g=0.5, b=0.0, a=1.0)  # legible on the background and on a sunlit road
+    marker.scale.x, marker.scale.z = height_m / 3, height_m  # x is the width of a space
+    marker.lifetime.sec = 10  # it must not outlive the node
+    return MarkerArray(markers=[marker])
 
 
 def no_markers(frame: str) -> MarkerArray:

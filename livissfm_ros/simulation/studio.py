@@ -78,7 +78,7 @@ class _Studio(Builder):
                 self.box((x + along * length_m, y + across * width_m, 0.36), (0.06, 0.06, 0.72), paint=_WOOD)
 
     def _sofa(self, x: float, y: float, yaw: float, width_m: float, rgb: tuple[float, float, float]) -> None:
-        parts = [((0, 0, 0.22), (width_m, 0.8, 0.44)), ((0, 0.35, 0.45), (width_m, 0.22, 0.9))]
+        parts = [((0.0, 0.0, 0.22), (width_m, 0.8, 0.44)), ((0.0, 0.35, 0.45), (width_m, 0.22, 0.9))]
         parts += [((side * width_m / 2, 0.03, 0.32), (0.18, 0.88, 0.64)) for side in (-1, 1)]
         for centre, size in parts:
             spot = transform(level_pose((x, y, 0), yaw), np.array([centre]))[0]

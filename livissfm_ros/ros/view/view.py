@@ -34,7 +34,7 @@ class View:
     def __init__(self, node: Node, settings: RosSettings, caption: Callable[[], str]) -> None:
         self._frame, self._viewpoint = settings.level_frame, Viewpoint(node, settings, caption)
         self._map = node.create_publisher(MarkerArray, "~/view/map", 20)
-        self._path = node.create_publisher(MarkerArray, "~/view/path", 1)
+        self._path = node.create_publisher(MarkerArray, "~/view/path", 10)
         self._picture_pace, self._path_pace, self._follow_pace = Pace(1.0), Pace(0.2), Pace(0.05)
         self._viewers = self._turn = self._most_patches = 0
         self._sent: tuple[Picture | None, Array | None] = None, None
@@ -104,7 +104,7 @@ class View:
 
     def _patch_drawings(self, number: int, patch: Patch, cell_m: float, level: Array) -> list[Drawing]:
         drawings = []
-        for name, colored, width in (("coloured", True, 1.6), ("uncoloured", False, 1.4)):
+        for name, colored, width in (("coloured", True, 1.9), ("uncoloured", False, 1.4)):
             dots = patch.dots.compress((patch.dots["colored"] == colored) & ~patch.dots["overhead"])
             rgba = np.ones((len(dots), 4), np.float32)
             rgba[:, :3] = dots["rgb"] / np.float32(255)

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from rclpy.node import Node
@@ -25,8 +26,9 @@ class Viewpoint:
         self._node, self._settings, self._caption = node, settings, caption
         self._level: Array | None = None
         self._focus, self._stamp_ns, self._lock = np.zeros(3), 0, threading.Lock()
-        self._captions = node.create_publisher(MarkerArray, "~/view/caption", 1)
-        self._tf = self._tf_static = None
+        self._captions = node.create_publisher(MarkerArray, "~/view/caption", 10)
+        self._tf: Any = None
+        self._tf_static: Any = None
         every(node, 0.5, self._repeat)
 
     def look_at(self, position: Array, level_from_map: Array) -> None:
