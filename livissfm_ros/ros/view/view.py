@@ -1,5 +1,6 @@
 """The topics under `~/view`. They are in the level frame, and so can be shown without TF."""
 
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -19,7 +20,7 @@ from livissfm_ros.settings.ros import RosSettings
 _PICTURE_SHARE, _PATH_SHARE = 0.055, 0.01
 _PAINT_S, _IDLE_PAINT_S = 0.025, 0.2
 _MESSAGE_DOTS = 150_000
-_REPEATED_DOTS = 100_000  # a second, once there is nothing new
+_REST_S = 3.0  # between messages with nothing new: an RViz that draws slowly serves no other topic while they queue
 _FAR_POSES, _NEAR_POSES, _SCAN_DOTS = 1000, 300, 2500
 _DRIFT_M = 12.0  # how far the view of a finished map leaves the sensor for the middle of the path
 _PATH, _DOUBT, _SCAN = (0.1, 1.0, 0.45), (1.0, 0.05, 0.05), (1.0, 1.0, 1.0)
@@ -37,6 +38,7 @@ class View:
         self._path = node.create_publisher(MarkerArray, "~/view/path", 10)
         self._picture_pace, self._path_pace, self._follow_pace = Pace(1.0), Pace(0.2), Pace(0.05)
         self._viewers = self._turn = self._most_patches = 0
+        self._sent_s = 0.0
         self._sent: tuple[Picture | None, Array | None] = None, None
 
     @property
@@ -84,8 +86,11 @@ class View:
             picture.changed |= dict.fromkeys(picture.patches)
         self._viewers, self._sent = viewers, (picture, sketch.level_from_map)
         self._most_patches = max(self._most_patches, max(picture.changed, default=0) + 1)
+        if not picture.changed and time.monotonic() < self._sent_s + _REST_S:
+            return
         if not (sketch.finished and picture.changed):
-            self._repeat(picture, _REPEATED_DOTS if idle else 1)
+            self._repeat(picture, _MESSAGE_DOTS if idle and not picture.changed else 1)
+        self._sent_s = time.monotonic()
         drawings, room = [], _MESSAGE_DOTS
         while picture.changed and room > 0:
             patch = picture.patches.get(number := picture.changed.popitem()[0], Patch(np.zeros(0, DOT)))

@@ -25,7 +25,7 @@ class Viewpoint:
     def __init__(self, node: Node, settings: RosSettings, caption: Callable[[], str]) -> None:
         self._node, self._settings, self._caption = node, settings, caption
         self._level: Array | None = None
-        self._focus, self._stamp_ns, self._lock = np.zeros(3), 0, threading.Lock()
+        self._focus, self._stamp_ns, self._lock = np.zeros(3), 0, threading.RLock()
         self._captions = node.create_publisher(MarkerArray, "~/view/caption", 10)
         self._tf: Any = None
         self._tf_static: Any = None
@@ -57,6 +57,8 @@ class Viewpoint:
     def _repeat(self) -> None:
         if self._captions.get_subscription_count():
             with self._lock:
+                if self._level is None:  # RViz reports an error for as long as its fixed frame is unknown
+                    self.look_at(np.zeros(3), np.eye(4))
                 self._send_focus()
                 names = self._settings
                 frame, origin = (names.view_frame, np.zeros(3)) if self._tf else (names.level_frame, self._focus)
