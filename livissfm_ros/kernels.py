@@ -1,6 +1,8 @@
 """How hot loops are compiled and spread over the cores."""
 
 import hashlib
+import re
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -49,16 +51,19 @@ def parallel_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def _dated(dispatcher: Any) -> Callable[..., Any]:
     """Numba dates a cache by one file, but a kernel also holds those that it calls, which an update may change."""
     with suppress(AttributeError):
-        dispatcher._cache._cache_file._source_stamp = _sources_digest()
+        dispatcher._cache._cache_file._source_stamp = _sources_digest(dispatcher.py_func.__module__)
     return dispatcher
 
 
 @cache
-def _sources_digest() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.sha256(
-        b"".join(text for text in sources if b"kernel\ndef " in text or b"numba.njit" in text)
-    ).hexdigest()
+def _sources_digest(module: str) -> str:
+    """Of a module with kernels and those that it imports from; empty for any other."""
+    path = Path(getattr(sys.modules.get(module), "__file__", None) or "")
+    text = path.read_text(encoding="utf-8") if path.suffix == ".py" and path.is_file() else ""
+    if "kernel\ndef " not in text and module != __name__:
+        return ""
+    imported = map(_sources_digest, re.findall(r"^from (\S+) import", text, re.MULTILINE))
+    return hashlib.sha256("".join([text, *imported]).encode()).hexdigest()
 
 
 @contextmanager
