@@ -25,7 +25,8 @@ def in_number_order(path: Path) -> list[str | int]:
 
 def as_nanoseconds(times: Sequence[Decimal]) -> list[int] | None:
     """Units are 1000 apart, so only one puts scans between 5 ms and 5 s apart. Sparser ones are taken as seconds."""
-    step = median_low([late - early for early, late in pairwise(sorted(set(times)))] or [0])
+    steps: list[Decimal] = [late - early for early, late in pairwise(sorted(set(times)))]
+    step = median_low(steps or [Decimal(0)])
     units = [unit for unit in _UNITS_NS if min(times) >= 0 and max(times) * unit < _LATEST_NS]
     if not units or (not step and len(times) > 1):
         return None

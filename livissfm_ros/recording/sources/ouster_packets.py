@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from importlib import import_module
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -110,7 +111,7 @@ def _library(topic: str) -> Any:
         if hasattr(core, "XYZLut"):
             return core
     try:
-        from ouster.sdk import client
+        client = import_module("ouster.sdk.client")
     except ImportError:
         raise InputError(
             f"There are only raw LiDAR packets on {topic}. To decode them, install the package's `ouster` extra, or "

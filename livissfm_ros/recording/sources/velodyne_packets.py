@@ -49,5 +49,5 @@ class VelodynePackets:
                 "its packets are damaged, or of a model that they do not name (HDL-64E, VLP-32A or B), which needs "
                 "its driver's clouds"
             ) from None
-        rows = np.ascontiguousarray(columns[:, : len(_POINT)]).view(_POINT).ravel()
+        rows = np.ascontiguousarray(columns[:, : len(_POINT.names or ())]).view(_POINT).ravel()
         return write_cloud(frame_name(scan.header.frame_id), max(stamps_ns[0] or stamp_of(scan), 0), rows)
