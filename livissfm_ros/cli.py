@@ -18,7 +18,10 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 _DOUBTS_SHOWN = 8
 
 Bags = Annotated[
-    list[Path], typer.Argument(metavar="BAG", help="A ROS bag, several of one recording, or a folder of scans.")
+    list[Path],
+    typer.Argument(
+        metavar="BAG", help="Bags of one recording or a folder of scans, and any videos or folders of images."
+    ),
 ]
 Calib = Annotated[
     list[Path] | None,
@@ -98,7 +101,9 @@ def inspect(
 @app.command()
 def export(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of a run.")],
-    format: Annotated[str, typer.Option(help="pcd, las, laz, colmap, nerfstudio, mesh, occupancy or kitti.")],
+    format: Annotated[
+        str, typer.Option(help="pcd, las, laz, e57, colmap, nerfstudio, mesh, occupancy, kitti or camera_info.")
+    ],
     out: Annotated[Path, typer.Option(metavar="PATH", help="The file or folder to write.")],
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier export at PATH.")] = False,
 ) -> None:

@@ -17,8 +17,10 @@ COEFFICIENTS = {
     "equidistant": ("k1", "k2", "k3", "k4"),
     "unified": ("xi", "k1", "k2", "p1", "p2"),
     "double_sphere": ("xi", "alpha"),
+    "eucm": ("alpha", "beta"),
+    "equirectangular": (),  # focal lengths are in pixels per radian of longitude and latitude
 }
-_PINHOLE, _EQUIDISTANT, _UNIFIED, _DOUBLE_SPHERE = range(4)
+_PINHOLE, _EQUIDISTANT, _UNIFIED, _DOUBLE_SPHERE, _EUCM, _EQUIRECTANGULAR = range(6)
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,21 @@ class Camera:
         if not np.isfinite(numbers).all() or min(self.fx, self.fy, self.width, self.height) <= 0:
             raise InputError("A camera needs finite intrinsics, and a positive size and focal length. Check them.")
 
+    @staticmethod
+    def panorama(width: int, height: int) -> Camera:
+        """The whole sphere, with the optical axis in the middle."""
+        return Camera(
+            "equirectangular", width, height, width / 2 / np.pi, height / np.pi, width / 2 - 0.5, height / 2 - 0.5
+        )
+
     @cached_property
     def packed(self) -> Array:
         """The camera as `project_point` takes it."""
         packed = np.zeros(14)
         packed[:6] = list(COEFFICIENTS).index(self.model), -1.0, self.fx, self.fy, self.cx, self.cy
         packed[6 : 6 + len(self.distortion)] = self.distortion
+        if self.model == "equirectangular":
+            return packed
         # Past the angle at which the radius stops growing, a model folds back into the image.
         angles, radii = _radial_profile(packed)
         packed[1] = np.cos(angles[len(radii) - 1])
@@ -70,6 +81,8 @@ class Camera:
         """Unit vectors through pixels; NaN where no ray lands."""
         pixels = np.ascontiguousarray(pixels, float)
         x, y = (pixels[:, 0] - self.cx) / self.fx, (pixels[:, 1] - self.cy) / self.fy
+        if self.model == "equirectangular":
+            return np.c_[np.cos(y) * np.sin(x), np.sin(y), np.cos(y) * np.cos(x)]
         radius = np.maximum(np.hypot(x, y), 1e-12)
         radii, angles = self._angle_by_radius
         ratio = np.interp(radius, radii, angles) / radius
@@ -101,6 +114,8 @@ def project_point(packed: Array, x: float, y: float, z: float) -> tuple[float, f
     model, norm = int(packed[0]), np.sqrt(x * x + y * y + z * z)
     if not z >= packed[1] * norm or norm == 0:
         return np.nan, np.nan
+    if model == _EQUIRECTANGULAR:
+        return packed[2] * np.arctan2(x, z) + packed[4], packed[3] * np.arctan2(y, np.sqrt(x * x + z * z)) + packed[5]
     if model == _EQUIDISTANT:
         radius = np.sqrt(x * x + y * y)
         angle = np.arctan2(radius, z)
@@ -110,10 +125,12 @@ def project_point(packed: Array, x: float, y: float, z: float) -> tuple[float, f
     depth = z if model == _PINHOLE else z + packed[6] * norm
     if model == _DOUBLE_SPHERE:
         depth = packed[7] * np.sqrt(x * x + y * y + depth * depth) + (1 - packed[7]) * depth
-    if depth <= 1e-3 * norm:
+    elif model == _EUCM:
+        depth = packed[6] * np.sqrt(packed[7] * (x * x + y * y) + z * z) + (1 - packed[6]) * z
+    if not depth > 1e-3 * norm:
         return np.nan, np.nan
     u, v = x / depth, y / depth
-    if model != _DOUBLE_SPHERE:
+    if model < _DOUBLE_SPHERE:
         s, first = u * u + v * v, 6 if model == _PINHOLE else 7
         radial, p1, p2 = 1 + s * (packed[first] + s * packed[first + 1]), packed[first + 2], packed[first + 3]
         if model == _PINHOLE:

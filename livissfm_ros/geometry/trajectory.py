@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import make_pose
+from livissfm_ros.geometry.poses import make_pose, step_between
 from livissfm_ros.kernels import inner_kernel, kernel
 
 STENCIL = 4
-_DESKEW_STEP_S = 0.004
+_DESKEW_STEP_S, _VELOCITY_STEP_S = 0.004, 0.002
 
 
 @dataclass
@@ -55,6 +55,12 @@ class Trajectory:
 
     def at_stamps(self, stamps_ns: Array | int) -> Array:
         return self.at(self.seconds(stamps_ns))
+
+    def velocities(self, times: Array) -> Array:
+        """The step per second at each time."""
+        return step_between(self.at(times - _VELOCITY_STEP_S), self.at(times + _VELOCITY_STEP_S)) / (
+            2 * _VELOCITY_STEP_S
+        )
 
     def linearise(self, times: Array) -> tuple[Array, Array, Array]:
         """Poses, the four knots that each depends on, and the 6x6 Jacobians of its step by theirs."""

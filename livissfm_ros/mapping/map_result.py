@@ -28,10 +28,11 @@ class Piece:
 
     def map_from_cameras(self, rig: Rig) -> Array:
         """The pose of each image's optical frame."""
-        cameras = self.images["camera"]
-        offsets_s = np.array([camera.clock_offset_s for camera in rig.cameras])[cameras]
-        extrinsics = np.array([camera.lidar_from_camera for camera in rig.cameras]).reshape(-1, 4, 4)[cameras]
-        return self.trajectory.at(self.trajectory.seconds(self.images["stamp_ns"]) + offsets_s) @ extrinsics
+        extrinsics = np.array([camera.lidar_from_camera for camera in rig.cameras]).reshape(-1, 4, 4)
+        return self.trajectory.at(self.image_times(rig)) @ extrinsics[self.images["camera"]]
+
+    def image_times(self, rig: Rig) -> Array:
+        return self.trajectory.seconds(self.images["stamp_ns"]) + rig.lags_s(self.images)
 
 
 @dataclass(frozen=True)

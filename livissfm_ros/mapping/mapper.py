@@ -11,7 +11,7 @@ from livissfm_ros.errors import InputError
 from livissfm_ros.kernels import on_this_thread
 from livissfm_ros.lidar.sweep import FARTHEST_M, Sweep, intensity_scale
 from livissfm_ros.mapping.adjustment.calibration import cameras_moved, reveals_calibration
-from livissfm_ros.mapping.adjustment.whole_piece import adjust_piece, blurs, drop_outliers, load_sweeps
+from livissfm_ros.mapping.adjustment.whole_piece import adjust_piece, blurs, drop_outliers, follow_clocks, load_sweeps
 from livissfm_ros.mapping.assembly import Assembly, assemble
 from livissfm_ros.mapping.calibration.camera_check import check_cameras, moving_times
 from livissfm_ros.mapping.calibration.lidar_check import LidarCheck
@@ -37,7 +37,7 @@ from livissfm_ros.vision.view import View
 
 # A kill should cost at most a small share of the run so far, and checkpoints at most this share of its time.
 _CHECKPOINT_S, _LOST_SHARE, _CHECKPOINT_SHARE = 1.0, 0.1, 0.1
-_SCANS_PER_CHECK, _LAST_CHECK_S = 5, 24.0
+_SCANS_PER_CHECK = 5
 _CALIBRATION_SCANS = 10  # with the cameras, beyond those that checked them, until their first refinement
 _SAME_MOMENT_NS = 2_000_000
 
@@ -180,9 +180,11 @@ class Mapper:
         views = []
         for number in state.cameras_in_use or ():
             camera, stamps = state.rig.cameras[number], self._intake.key_images[number]
-            end_ns = sweep.stamp_ns + round((sweep.span_s[1] - camera.clock_offset_s) * 1e9) + _SAME_MOMENT_NS
-            while (index := state.next_image[number]) < len(stamps) and stamps[index] <= end_ns:
+            end_ns = sweep.stamp_ns + round(sweep.span_s[1] * 1e9) + _SAME_MOMENT_NS
+            while (index := state.next_image[number]) < len(stamps) and camera.lidar_stamp_ns(stamps[index]) <= end_ns:
                 state.next_image[number] += 1
+                if camera.lidar_stamp_ns(stamps[index]) < self._intake.scans[0] - 10**9:
+                    continue
                 if (features := self._frames.features(number, stamps[index])) is None:
                     state.undecodable += 1
                 else:
@@ -239,7 +241,7 @@ class Mapper:
             checks = check_cameras(
                 state.rig.cameras, self._intake.key_images, stretch, self._frames, self._settings.self_calibration
             )
-        if not (last_chance or state.next_check_s >= _LAST_CHECK_S or all(check.decided for check in checks)):
+        if not (last_chance or all(check.decided or state.next_check_s >= check.patience_s for check in checks)):
             state.next_check_s *= 2
             return
         self._state = self._new_state(
@@ -259,14 +261,18 @@ class Mapper:
         """Matches that a wrong calibration has guided go on to support it, so it is refined early, until it rests."""
         with self._stage("camera check"):
             piece, before = assemble(state.odometry.stretches, state.atlas)[0], state.rig
+            state.next_calibration *= 2
             if not reveals_calibration(piece.trajectory):
+                state.calibration_rests = True
+                return
+            if state.calibration_rests:
+                state.rig = follow_clocks(piece, before)
                 return
             sweeps, rig = load_sweeps(piece, self._frames.sweeps), before
             for blur in (1.0, 0.0):
                 rig = adjust_piece(piece, sweeps, blur, rig, state.believed, self._settings)
         state.rig = replace(before, cameras=rig.cameras)
-        if cameras_moved(before, rig):
-            state.next_calibration *= 2
+        state.calibration_rests = not cameras_moved(before, rig)
 
     def _adjust(self, state: State, pieces: list[Assembly]) -> None:
         rounds = [(piece, blur) for piece in pieces for blur in blurs(piece)]

@@ -35,6 +35,7 @@ class State:
     next_scan: int = 0
     next_check_s: float = 6.0  # of motion
     next_calibration: int = -1  # the scan after which calibration is refined on the way
+    calibration_rests: bool = False  # from then on, only the clocks are followed
     atlas: Atlas = field(default_factory=Atlas)
     placed: tuple[int, int] = (0, 0)  # the stretch, and the first sweep of it that belongs to no place yet
     warnings: list[str] = field(default_factory=list)

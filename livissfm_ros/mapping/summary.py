@@ -131,7 +131,10 @@ def _camera_warnings(result: MapResult, state: State, assemblies: Sequence[Assem
     registered = np.concatenate([piece.images["camera"] for piece in result.pieces])
     for number in state.cameras_in_use or ():
         name, own = state.rig.cameras[number].name, tracked[tracked["camera"] == number]
-        count, offered = np.count_nonzero(registered == number), len(intake.images[number])
+        stamps = np.array(intake.images[number], np.int64)
+        taken_ns = stamps + state.rig.cameras[number].lag_s(stamps) * 1e9  # a video may outlast the scans
+        count = np.count_nonzero(registered == number)
+        offered = np.count_nonzero((taken_ns > intake.scans[0] - 1e9) & (taken_ns < intake.scans[-1] + 1e9))
         if len(silenced := np.sort(own["lidar_stamp_ns"][~own["say"]])) > _NOTABLE_SILENCE * len(own):
             outcome = "Those images colour nothing" if count else "The camera was not used, and colours nothing"
             warnings.append(

@@ -66,7 +66,8 @@ class ScanPainter:
         closest = []
         for index, stamps_ns in enumerate(self._stamps_ns):
             if len(stamps_ns):
-                offset_ns = round(self._cameras[index].clock_offset_s * 1e9)
+                camera = self._cameras[index]
+                offset_ns = round(float(camera.lag_s(stamp_ns - round(camera.clock_offset_s * 1e9))) * 1e9)
                 image_ns = int(stamps_ns[np.argmin(np.abs(stamps_ns + offset_ns - stamp_ns))])
                 if abs(image_ns + offset_ns - stamp_ns) <= _MAX_WAIT_S * 1e9:
                     closest.append((index, image_ns, image_ns + offset_ns))

@@ -19,6 +19,7 @@ from livissfm_ros.recording.planning.decoder import Decoder
 from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.recording.sources.messages import kind_of
 from livissfm_ros.recording.sources.source import Message
+from livissfm_ros.recording.sources.video_packets import VideoUnpacker, codec_of
 from livissfm_ros.ros.discovery import Discovery
 from livissfm_ros.ros.sensors import Sensors
 from livissfm_ros.ros.spool import Spool
@@ -37,6 +38,7 @@ class LiveFeed:
     ) -> None:
         self.settings, self.folder = settings, folder
         self._heard_s: dict[str, float] = {}
+        self._videos: dict[str, VideoUnpacker | None] = {}
         self._spool = Spool(folder / "spool")
         # Not a SimpleQueue, whose `get` waits for ever if a signal is handled just as its time runs out.
         self._stored: Queue[tuple[int, int]] = Queue()  # camera (-1 for the LiDAR) and stamp
@@ -104,7 +106,14 @@ class LiveFeed:
         self.discovery.hear(message)
         if kind_of(message.type) in ("cloud", "image") and not self._closing:
             self._heard_s[message.topic] = time.monotonic()
-            self._spool.put(message)
+            for each in self._unpacked(message):
+                self._spool.put(each)
+
+    def _unpacked(self, message: Message) -> list[Message]:
+        """A packet of video means nothing without those before it, so it is decoded as it comes."""
+        if message.topic not in self._videos:
+            self._videos[message.topic] = VideoUnpacker(codec) if (codec := codec_of(message)) else None
+        return unpacker.unpack(message) if (unpacker := self._videos[message.topic]) else [message]
 
     def _keep(self, frames: list[Scan | Image], names: list[str]) -> None:
         for frame in frames:

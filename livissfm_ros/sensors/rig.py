@@ -8,6 +8,8 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.sensors.spin import Spin
 
+LENS, POSE, CLOCK = "lens", "pose", "clock"
+
 
 @dataclass(frozen=True, eq=False)
 class RigCamera:
@@ -19,6 +21,27 @@ class RigCamera:
     frame: str = ""
     mask: Array | None = None  # bool, True where pixels are usable; of any size, stretched over the image
     rectified_lens: Camera | None = None  # what the lens would be if the driver had rectified the images after all
+    clock_drift: float = 0.0  # what the offset gains in a second
+    clock_origin_ns: int = 0  # the stamp at which the offset holds: this recording's first
+    readout_s: tuple[float, ...] = (
+        0.0,
+        0.0,
+    )  # how much later the last column, and the last row, is taken than the first
+    vignetting: tuple[float, ...] = ()  # log brightness, in even powers of the radius over the half diagonal
+    unknown: tuple[str, ...] = ()  # which of LENS, POSE and CLOCK only stand in, until they are calibrated
+    sigmas: tuple[float, ...] = ()  # of that calibration: rays in degrees, position in m, clock and readout in s
+
+    def lag_s(self, stamps_ns: Array | int) -> Array:
+        """Added to these stamps, it gives the LiDAR's time at which the middle of each image was taken."""
+        elapsed_s = (np.asarray(stamps_ns, np.int64) - self.clock_origin_ns) * 1e-9
+        return self.clock_offset_s + (self.clock_drift if self.clock_origin_ns else 0.0) * elapsed_s
+
+    def lidar_stamp_ns(self, stamp_ns: int) -> int:
+        return int(stamp_ns) + round(float(self.lag_s(stamp_ns)) * 1e9)
+
+    def delays_s(self, pixels: Array) -> Array:
+        """How long after the middle of their image these pixels were taken."""
+        return ((pixels + 0.5) / (self.lens.width, self.lens.height) - 0.5) @ np.array(self.readout_s)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +61,14 @@ class Rig:
     lidars: tuple[RigLidar, ...] = ()
     stamped_at: float = 0.5  # how far through its sweep a scan without point times is stamped, from 0 to 1
     spin: Spin | None = None  # gives such scans their point times; measured anew by each run
+
+    def lags_s(self, images: Array) -> Array:
+        """`RigCamera.lag_s` for rows with a `camera` and a `stamp_ns`."""
+        lags_s = np.zeros(len(images))
+        for number, camera in enumerate(self.cameras):
+            own = images["camera"] == number
+            lags_s[own] = camera.lag_s(images["stamp_ns"][own])
+        return lags_s
 
     @property
     def mounts(self) -> Array:

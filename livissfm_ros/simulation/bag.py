@@ -28,7 +28,7 @@ def has_camera_info(lens: Camera) -> bool:
     return lens.model in ("pinhole", "equidistant")
 
 
-def write_bag(path: Path, frames: Iterable[Scan | Image], rig: Rig, velodyne: bool) -> None:
+def write_bag(path: Path, frames: Iterable[Scan | Image], rig: Rig, velodyne: bool, calibrated: bool = True) -> None:
     """`frames` come in the order in which they are complete."""
     cameras, arrival_ns = {camera.name: camera for camera in rig.cameras}, START_NS
     with Writer(path, version=8, storage_plugin=StoragePlugin.MCAP) as writer:
@@ -39,7 +39,7 @@ def write_bag(path: Path, frames: Iterable[Scan | Image], rig: Rig, velodyne: bo
                 connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=_types())
             writer.write(connections[topic], arrival_ns, _types().serialize_cdr(message, message.__msgtype__))
 
-        if cameras:
+        if cameras and calibrated:
             write("/tf_static", _make("tf2_msgs/TFMessage", [_transform(rig, camera) for camera in rig.cameras]))
         for frame in frames:
             lasts_s = float(np.max(np.asarray(frame.offsets_s), initial=0)) if isinstance(frame, Scan) else 0.0
@@ -49,7 +49,7 @@ def write_bag(path: Path, frames: Iterable[Scan | Image], rig: Rig, velodyne: bo
                 continue
             camera = cameras[frame.camera]
             header, data = _header(frame.stamp_ns, camera.frame), np.frombuffer(frame.encoded, np.uint8)
-            if has_camera_info(camera.lens):
+            if calibrated and has_camera_info(camera.lens):
                 write(f"/{camera.name}/camera_info", _camera_info(header, camera.lens))
             write(camera.topic, _make("sensor_msgs/CompressedImage", header, "bgr8; jpeg compressed bgr8", data))
 

@@ -1,4 +1,4 @@
-"""Simulated cameras, with a global shutter."""
+"""Simulated cameras."""
 
 import cv2
 import numpy as np
@@ -26,7 +26,7 @@ class Renderer:
         self._stage, self._camera, self._index = stage, camera, index
         lens = camera.lens
         rays = _pixel_rays(lens)
-        inside = rays[..., 2] > np.cos(FISHEYE_HALF_ANGLE)
+        inside = (rays[..., 2] > np.cos(FISHEYE_HALF_ANGLE)) | (lens.model == "equirectangular")
         # Pixels are ordered tile by tile, so that each packet of rays is a narrow bundle.
         rows, columns = np.nonzero(inside)
         order = np.argsort(
@@ -38,6 +38,8 @@ class Renderer:
         self._interior = cv2.erode(inside.astype(np.uint8), np.ones((3, 3), np.uint8), borderValue=0).astype(bool)
         middle = rays[lens.height // 2, lens.width // 2 :]
         self._pixel_rad = float(np.linalg.norm(middle[1] - middle[0]))
+        radii = np.linalg.norm(_pixel_grid(lens.width, lens.height) - (lens.cx, lens.cy), axis=2, keepdims=True)
+        self._falloff = (1 - stage.options.vignetting * (radii / radii[inside].max()) ** 2).clip(0).astype(np.float32)
         noise = stage.random(8, index).standard_normal(3 * inside.size + 100_000, np.float32)
         self._noise = (_NOISE * noise).round().astype(np.int8)
 
@@ -49,21 +51,26 @@ class Renderer:
         return times + random.uniform(-0.002, 0.002, len(times))
 
     def take_image(self, time_s: float) -> Image:
+        return Image(self._camera.name, START_NS + round(time_s * 1e9), encode(self.expose(time_s)))
+
+    def expose(self, time_s: float) -> Array:
+        """BGR, as the sensor gives it."""
         stamp_ns, options = START_NS + round(time_s * 1e9), self._stage.options
         pixels, carried = self.render(time_s)
         if options.blur_s:
             pixels = np.where(carried[..., None], pixels, self._blurred(pixels, time_s))
+        if options.vignetting:
+            pixels = (pixels * self._falloff + 0.5).astype(np.uint8)
         start = int(self._stage.random(10, self._index, stamp_ns).integers(100_000))
         noise = self._noise[start : start + pixels.size].reshape(pixels.shape)
-        pixels = cv2.addWeighted(pixels, self._gain(time_s), noise, 1.0, 0.0, dtype=cv2.CV_8U)
-        return Image(self._camera.name, stamp_ns, encode(pixels))
+        return cv2.addWeighted(pixels, self._gain(time_s), noise, 1.0, 0.0, dtype=cv2.CV_8U)
 
     def render(self, time_s: float) -> tuple[Array, Array]:
         """The noiseless BGR image, and which of its pixels show what the rig carries."""
         stage, lens, lidar_from_camera = self._stage, self._camera.lens, self._camera.lidar_from_camera
         world = seen_from(stage.shapes_at(time_s), stage.motion.at(time_s) @ lidar_from_camera)
         shapes = joined(world, seen_from(stage.carried_at(time_s), lidar_from_camera))
-        colours, rows = self._trace(shapes, self._rays)
+        colours, rows = self._trace(shapes, self._rays, self._pixels, time_s)
         image = np.full(lens.height * lens.width, _BLACK * 0x010101, np.uint32)
         solids = np.full((lens.height, lens.width), -1, np.int16)
         image[self._pixels], solids.ravel()[self._pixels] = colours.view(np.uint32)[:, 0], rows
@@ -78,14 +85,25 @@ class Renderer:
         rays = (
             centres.T[..., None] + across.T[..., None] * _EDGE_SAMPLES[:, 0] + down.T[..., None] * _EDGE_SAMPLES[:, 1]
         )
-        samples = self._trace(shapes, np.ascontiguousarray(rays).reshape(3, -1))[0].reshape(-1, 4, 4).astype(np.uint16)
+        samples = (
+            self._trace(shapes, np.ascontiguousarray(rays).reshape(3, -1), edge.repeat(4), time_s)[0]
+            .reshape(-1, 4, 4)
+            .astype(np.uint16)
+        )
         pixels[edge] = (samples[:, 0] + samples[:, 1] + samples[:, 2] + samples[:, 3] + 2) // 4
 
         carried = solids >= len(world) if (shapes["label"] == OPERATOR).any() else np.zeros(solids.shape, bool)
         return cv2.cvtColor(pixels.reshape(*solids.shape, 4), cv2.COLOR_RGBA2BGR), carried
 
-    def _trace(self, shapes: Array, rays: Array) -> tuple[Array, Array]:
+    def _trace(self, shapes: Array, rays: Array, pixels: Array, time_s: float) -> tuple[Array, Array]:
         origins = self._origins if rays is self._rays else np.zeros_like(rays)
+        if readout_s := self._stage.options.readout_s:
+            lens, extrinsic = self._camera.lens, self._camera.lidar_from_camera
+            times_s = time_s + readout_s * np.r_[0, (np.arange(lens.height) + 0.5) / lens.height - 0.5]
+            poses = self._stage.motion.at(times_s) @ extrinsic
+            by_row = np.ascontiguousarray((invert(poses[0]) @ poses[1:])[:, :3].transpose(1, 2, 0), np.float32)
+            moved = by_row.take(pixels // lens.width, axis=2)
+            origins, rays = np.ascontiguousarray(moved[:, 3]), np.einsum("ijn,jn->in", moved[:, :3], rays)
         ranges, rows = cast(shapes, origins, rays, _FAR_M)
         return shade(shapes, self._stage.texture, origins, rays, ranges, rows, self._pixel_rad), rows
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from livissfm_ros.geometry.poses import apply_step
 from livissfm_ros.sensors.frames import Image, Scan
-from livissfm_ros.sensors.rig import Rig
+from livissfm_ros.sensors.rig import Rig, RigCamera
 from livissfm_ros.simulation.camera import encode
 from livissfm_ros.simulation.lidar import START_NS, LabelledScan
 from livissfm_ros.simulation.options import Faults
@@ -17,7 +17,8 @@ Frame = LabelledScan | Image
 
 def true_rig(rig: Rig, faults: Faults) -> Rig:
     cameras = () if faults.drop_cameras else rig.cameras
-    return replace(rig, cameras=tuple(replace(camera, clock_offset_s=faults.clock_offset_s) for camera in cameras))
+    clock = {"clock_offset_s": faults.clock_offset_s, "clock_drift": faults.clock_drift, "clock_origin_ns": START_NS}
+    return replace(rig, cameras=tuple(replace(camera, **clock) for camera in cameras))  # type: ignore[arg-type]
 
 
 def published_rig(rig: Rig, faults: Faults, seed: int) -> Rig:
@@ -26,9 +27,8 @@ def published_rig(rig: Rig, faults: Faults, seed: int) -> Rig:
     for camera in rig.cameras:
         turn, shift = (vector / np.linalg.norm(vector) for vector in random.normal(size=(2, 3)))
         step = np.r_[np.radians(faults.extrinsic_error_deg) * turn, faults.extrinsic_error_m * shift]
-        cameras.append(
-            replace(camera, lidar_from_camera=apply_step(camera.lidar_from_camera, step), clock_offset_s=0.0)
-        )
+        pose = apply_step(camera.lidar_from_camera, step)
+        cameras.append(RigCamera(camera.name, camera.lens, pose, topic=camera.topic, frame=camera.frame))
     return replace(rig, cameras=tuple(cameras))
 
 
@@ -50,7 +50,8 @@ def spoil(frames: Iterable[Frame], faults: Faults, duration_s: float, revisit_s:
                 parts, scans = [], scans + 1
         elif not faults.drop_cameras:
             image = _darkened(frame) if dark_at_s <= time_s < dark_at_s + faults.dark_s else frame
-            yield replace(image, stamp_ns=image.stamp_ns - round(faults.clock_offset_s * 1e9))
+            lag_s = (faults.clock_offset_s + faults.clock_drift * time_s) / (1 + faults.clock_drift)
+            yield replace(image, stamp_ns=image.stamp_ns - round(lag_s * 1e9))
 
 
 def _merged(parts: list[LabelledScan]) -> LabelledScan:

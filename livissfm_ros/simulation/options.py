@@ -19,10 +19,13 @@ class Options(Section):
     )
     cameras: int = Field(2, ge=0, le=2, description="How many of the rig's cameras record.")
     image_size: tuple[int, int] | None = Field(None, description="Width and height, if not the rig's own.")
-    lens: Literal["pinhole", "rational", "equidistant", "unified", "double_sphere"] | None = Field(
+    lens: Literal["pinhole", "rational", "equidistant", "unified", "double_sphere", "equirectangular"] | None = Field(
         None, description="The camera model, if not the rig's own."
     )
     blank_walls: bool = Field(False, description="Walls and ceilings have no texture.")
+    plain_walls: bool = Field(False, description="Every second wall has no texture.")
+    readout_s: float = Field(0.0, ge=0, description="A rolling shutter takes this long from the top row to the bottom.")
+    vignetting: float = Field(0.0, ge=0, lt=1, description="The share of light that is lost at the image's rim.")
     exposure_changes: bool = Field(False, description="Each camera's gain wanders between 0.65 and 1.5.")
     blur_s: float = Field(0.0, ge=0, description="Exposure time over which rotation blurs the images.")
     person: bool = Field(False, description="A person walks along the route, towards the rig and past it.")
@@ -37,6 +40,8 @@ class Faults(Section):
     gap_s: float = Field(0.0, ge=0, description="This long is cut from all sensors.")
     gap_at_s: float | None = Field(None, ge=0, description="When the cut starts; by default it ends on known ground.")
     clock_offset_s: float = Field(0.0, description="Image stamps are early by this much.")
+    clock_drift: float = Field(0.0, description="Image stamps fall behind by this much in each second.")
+    uncalibrated: bool = Field(False, description="The bag has no CameraInfo and no tf.")
     extrinsic_error_deg: float = Field(0.0, ge=0, description="Each published camera pose is turned by this much.")
     extrinsic_error_m: float = Field(0.0, ge=0, description="Each published camera pose is shifted by this much.")
     keep_every_scan: int = Field(1, ge=1, description="Only every nth scan is kept.")

@@ -96,7 +96,7 @@ def _write(truth: Truth, frames: Iterable[Frame]) -> Truth:
         raise InputError(f"{truth.folder} already holds something. Record into a new or empty folder.")
     truth.folder.mkdir(parents=True, exist_ok=True)
     try:
-        write_bag(truth.bag, unlabelled(), truth.published_rig, velodyne=truth.scene == "drive")
+        write_bag(truth.bag, unlabelled(), truth.published_rig, truth.scene == "drive", not truth.faults.uncalibrated)
         if not truth.labels:
             raise InputError("These options leave no scan. Record for longer, or cut less.")
     except BaseException:

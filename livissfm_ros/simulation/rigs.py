@@ -33,11 +33,14 @@ def make_rig(stage: Stage) -> Rig:
         size = options.image_size or ((1024, 384) if by_car else (800, 800))
         lens = _make_lens(options.lens or ("pinhole" if by_car else "equidistant"), size, random.normal(0, 0.002, 2))
         topic, frame = f"/{name}/image/compressed", f"{name}_optical"
-        cameras.append(RigCamera(name, lens, mount @ _BODY_FROM_OPTICAL @ askew, topic=topic, frame=frame))
+        pose = mount @ _BODY_FROM_OPTICAL @ askew
+        cameras.append(RigCamera(name, lens, pose, topic=topic, frame=frame, readout_s=(0.0, options.readout_s)))
     return Rig(tuple(cameras), "lidar")
 
 
 def _make_lens(name: str, size: tuple[int, int], off_centre: Array) -> Camera:
+    if name == "equirectangular":
+        return Camera.panorama(*size)
     (model, distortion), (width, height) = _LENSES[name], size
     angle, span = (np.radians(42), width) if model == "pinhole" else (FISHEYE_HALF_ANGLE, 0.985 * min(size))
     edge = Camera(model, 1, 1, 1.0, 1.0, 0.0, 0.0, distortion).project(np.array([[np.sin(angle), 0, np.cos(angle)]]))

@@ -20,6 +20,11 @@ class Stage:
     def __init__(self, scene_name: str, seed: int, options: Options) -> None:
         self.seed, self.options = seed, options
         self.scene = SCENES[scene_name](self.random(2), options.blank_walls)
+        if options.plain_walls:
+            walls = np.flatnonzero(
+                (self.scene.shapes["half"][:, 2] > 1.2) & (self.scene.shapes["half"][:, :2].max(1) > 0.9)
+            )
+            self.scene.shapes["contrast"][walls[::2]] = 0.0
         self.texture = texture_for(self.scene.shapes, seed)
         way = self.scene.route, options.laps, options.standstill_s, self.random(3), self.scene.pace
         self.motion = drive(*way, self.scene.height_m) if self.scene.by_car else walk(*way)

@@ -23,6 +23,8 @@ class View:
     sigmas_rad: Array
     depths: Array  # from the LiDAR's map, or NaN
     landmarks: Array  # rows in the visual map, or -1
+    delays_s: Array  # of each feature after the image's middle, by a rolling shutter
+    steadied_by: Array = field(default_factory=lambda: np.zeros(3))  # the rate of turn that `bearings` are rid of
     image: int = -1  # row in the visual map
     matched_image: int = -1  # the earlier image for which `matches` holds pairs of its features and ours
     matches: Array = field(default_factory=lambda: np.zeros((0, 2), int))
@@ -36,11 +38,16 @@ class View:
         usable = np.isfinite(bearings[:, 0]) & unmasked(camera, pixels)
         features, count = features[usable], np.count_nonzero(usable)
         sigmas_rad = features["sigma"] * pixel_rad(lens)
-        lidar_stamp_ns = stamp_ns + round(camera.clock_offset_s * 1e9)
-        unknown = np.full(count, np.nan), np.full(count, -1)
-        return View(
-            number, stamp_ns, lidar_stamp_ns, camera.lidar_from_camera, features, bearings[usable], sigmas_rad, *unknown
-        )
+        columns = bearings[usable], sigmas_rad, np.full(count, np.nan), np.full(count, -1)
+        when = stamp_ns, camera.lidar_stamp_ns(stamp_ns)
+        return View(number, *when, camera.lidar_from_camera, features, *columns, camera.delays_s(features["pixel"]))
+
+    def steady(self, trajectory: Trajectory) -> None:
+        """Turn the bearings to where a global shutter would have seen them."""
+        if self.delays_s.any():
+            rate = trajectory.velocities(trajectory.seconds(self.lidar_stamp_ns))[:3] @ self.pose(trajectory)[:3, :3]
+            turned = self.bearings + self.delays_s[:, None] * np.cross(rate - self.steadied_by, self.bearings)
+            self.bearings, self.steadied_by = turned / np.linalg.norm(turned, axis=1, keepdims=True), rate
 
     @property
     def descriptors(self) -> Array:

@@ -40,6 +40,7 @@ class VisualMap:
         parts = []
         for view in views:
             if self._has_say(view.camera):
+                view.steady(expected)
                 points, _, rows = self._sightings(view, expected)
                 rays = view.bearings[rows] @ view.lidar_from_camera[:3, :3].T
                 origins = np.broadcast_to(view.lidar_from_camera[:3, 3], rays.shape)
@@ -51,6 +52,7 @@ class VisualMap:
 
         If the pose is `known`, the image is first held against it.
         """
+        view.steady(trajectory)
         refuted = known and self._put_to_the_test(view, trajectory)
         say = self._has_say(view.camera) and not refuted
         stamps = {"stamp_ns": view.stamp_ns, "lidar_stamp_ns": view.lidar_stamp_ns}

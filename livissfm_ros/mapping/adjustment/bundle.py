@@ -3,7 +3,7 @@
 import numpy as np
 
 from livissfm_ros.geometry.trajectory import Trajectory
-from livissfm_ros.mapping.adjustment.calibration import Belief, calibration_prior, stepped_rig
+from livissfm_ros.mapping.adjustment.calibration import CAMERA_BLOCKS, Belief, calibration_prior, stepped_rig
 from livissfm_ros.mapping.adjustment.landmarks import LandmarkProblem
 from livissfm_ros.mapping.adjustment.planes import PlaneProblem
 from livissfm_ros.mapping.adjustment.priors import damped_knots, held_knots, motion_prior
@@ -23,14 +23,16 @@ def adjust(
 ) -> Rig:
     """Move all but the first `held` knots, in place. With a belief, returns a refined rig."""
     knots, raised_at_start = len(trajectory), rig.elevation_offset_rad
-    beam_block = knots + 2 * len(rig.cameras) if belief else None
+    beam_block = knots + CAMERA_BLOCKS * len(rig.cameras) if belief else None
     for _ in range(iterations):
         raised = rig.elevation_offset_rad - raised_at_start
         factors = [planes.linearise(trajectory, beam_block, raised, rig.mounts[0, :3, 3])] if planes else []
         factors += [landmarks.linearise(trajectory, rig)] if landmarks else []
         factors += [motion_prior(trajectory), held_knots(held), *([damped_knots(knots)] if damped else [])]
         factors += [calibration_prior(rig, belief, knots)] if belief else []
-        steps, element_steps = solve_joint(factors, trajectory.positions, 2 * len(rig.cameras) + 1 if belief else 0)
+        steps, element_steps = solve_joint(
+            factors, trajectory.positions, CAMERA_BLOCKS * len(rig.cameras) + 1 if belief else 0
+        )
         del factors
         if not np.isfinite(steps).all():
             break

@@ -1,7 +1,8 @@
 """Calibration as unknowns.
 
-Each camera has a block for its extrinsic and one for its clock offset and lens. A last block holds the elevation of the
-LiDAR's beams: when they all point a little high or low, flat ground becomes a cone, and the map curls up.
+Each camera has a block for its extrinsic, one for its clock offset and lens, and half a block for the drift of its clock
+and its readout. A last block holds the elevation of the LiDAR's beams:
+when they all point a little high or low, flat ground becomes a cone, and the map curls up.
 """
 
 from dataclasses import dataclass, replace
@@ -15,13 +16,14 @@ from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.adjustment.factors import Factors, direct_links
 from livissfm_ros.sensors.rig import Rig
 
+CAMERA_BLOCKS = 3
 LENS_UNKNOWNS = 5  # log focal length, centre in focal lengths, and two coefficients
-_COEFFICIENTS = {"pinhole": (0, 1), "equidistant": (0, 1), "unified": (1, 2), "double_sphere": (0, 1)}
+_COEFFICIENTS = {"pinhole": (0, 1), "equidistant": (0, 1), "unified": (1, 2), "double_sphere": (0, 1), "eucm": (0, 1)}
 # The prior of a single image. It is repeated for each: what a recording does not reveal in any one moment, it only
 # seems to reveal by repeating the same small errors.
-_SIGMAS = np.array([[0.5, 0.5, 0.5, 0.5, 0.5, 0.5], [1.0, 0.03, 0.03, 0.03, 0.03, 0.01]])
+_SIGMAS = np.array([[0.5, 0.5, 0.5, 0.5, 0.5, 0.5], [1.0, 0.03, 0.03, 0.03, 0.03, 0.01], [0.01, 0.1, 0.1, 1, 1, 1]])
 # Those hold for a rig that turns about two axes. A car turns about one, and gets these shares of them.
-_STIFFEST = np.array([[0.1, 0.1, 0.1, 0.02, 0.02, 0.02], [0.05, 0.1, 0.1, 0.1, 0.1, 0.1]])
+_STIFFEST = np.array([[0.1, 0.1, 0.1, 0.02, 0.02, 0.02], [0.05, 0.1, 0.1, 0.1, 0.1, 0.1], [0.02, 0.02, 0.02, 1, 1, 1]])
 _FULL_SWAY_RAD = 0.1
 _ELEVATION_SIGMA_RAD = 0.005
 
@@ -54,6 +56,8 @@ def cameras_moved(before: Rig, after: Rig) -> bool:
 
 
 def stepped_lens(lens: Camera, step: Array) -> Camera:
+    if lens.model not in _COEFFICIENTS:  # a panorama has nothing to refine
+        return lens
     distortion = np.zeros(max(len(lens.distortion), min(len(COEFFICIENTS[lens.model]), 5)))
     distortion[: len(lens.distortion)] = lens.distortion
     distortion[list(_COEFFICIENTS[lens.model])] += step[3:]
@@ -69,20 +73,23 @@ def stepped_rig(rig: Rig, steps: Array) -> Rig:
             lidar_from_camera=apply_step(camera.lidar_from_camera, extrinsic),
             clock_offset_s=camera.clock_offset_s + float(rest[0]),
             lens=stepped_lens(camera.lens, rest[1:]),
+            clock_drift=camera.clock_drift + float(timing[0]),
+            readout_s=tuple((camera.readout_s + timing[1:3]).tolist()),
         )
-        for camera, (extrinsic, rest) in zip(rig.cameras, steps[:-1].reshape(-1, 2, 6), strict=True)
+        for camera, (extrinsic, rest, timing) in zip(rig.cameras, steps[:-1].reshape(-1, CAMERA_BLOCKS, 6), strict=True)
     ]
     return replace(rig, cameras=tuple(cameras), elevation_offset_rad=rig.elevation_offset_rad + float(steps[-1, 0]))
 
 
 def calibration_prior(rig: Rig, belief: Belief, first_block: int) -> Factors:
-    errors = np.zeros((len(rig.cameras), 2, 6))
+    errors = np.zeros((len(rig.cameras), CAMERA_BLOCKS, 6))
     for error, camera, start in zip(errors, rig.cameras, belief.rig.cameras, strict=True):
         lens, first = camera.lens, start.lens
         error[0] = step_between(start.lidar_from_camera, camera.lidar_from_camera)
         error[1, 0], error[1, 1] = camera.clock_offset_s - start.clock_offset_s, np.log(lens.fx / first.fx)
         error[1, 2:4] = (lens.cx - first.cx) / first.fx, (lens.cy - first.cy) / first.fy
-        error[1, 4:] = (lens.packed - first.packed)[6:][list(_COEFFICIENTS[lens.model])]
+        error[1, 4:] = (lens.packed - first.packed)[6:][list(_COEFFICIENTS.get(lens.model, (0, 1)))]
+        error[2, :3] = camera.clock_drift - start.clock_drift, *np.subtract(camera.readout_s, start.readout_s)
     sigmas = _SIGMAS * np.clip((belief.sway_rad / _FULL_SWAY_RAD) ** 2, _STIFFEST, 1.0)
     weights = (np.maximum(belief.images_per_camera, 30)[:, None, None] / sigmas**2).reshape(-1, 6)
     weights = np.r_[weights, np.full((1, 6), belief.sweeps / _ELEVATION_SIGMA_RAD**2)]

@@ -1,17 +1,16 @@
 """Images in bundle adjustment: reprojection of landmarks, and their distance from the LiDAR's surfaces."""
 
+from itertools import combinations
+
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import step_between
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.lidar.voxel_map import VoxelMap
-from livissfm_ros.mapping.adjustment.calibration import LENS_UNKNOWNS, stepped_lens
+from livissfm_ros.mapping.adjustment.calibration import CAMERA_BLOCKS, LENS_UNKNOWNS, stepped_lens
 from livissfm_ros.mapping.adjustment.factors import Elements, Factors, Links, direct_links, join_links
 from livissfm_ros.mapping.adjustment.reprojection import LENS_STEP, SIGHTING, SURFACE, linearise_landmarks
 from livissfm_ros.sensors.rig import Rig
-
-_VELOCITY_STEP_S = 0.002
 
 
 class LandmarkProblem:
@@ -28,9 +27,9 @@ class LandmarkProblem:
         seen = self._sightings = np.zeros(len(observations), SIGHTING)
         seen["sample"], seen["camera"] = samples, self._images["camera"][samples]
         seen["pixel"], seen["sigma"] = observations["pixel"], observations["sigma"]
-        # A landmark couples to its images, to one surface, and to two blocks of each camera that sees it.
+        # A landmark couples to its images, to one surface, and to the blocks of each camera that sees it.
         new_camera = (np.diff(owners, prepend=-1) != 0) | (np.diff(seen["camera"], prepend=-1) != 0)
-        rows = np.bincount(owners, 1 + 2 * (new_camera & calibrate), len(firsts)).astype(np.int64) + 1
+        rows = np.bincount(owners, 1 + CAMERA_BLOCKS * (new_camera & calibrate), len(firsts)).astype(np.int64) + 1
         self._starts = np.r_[0, np.cumsum(rows)]
         self._surfaces = np.zeros(len(firsts), SURFACE)
         self._surface_stamps = self._images["lidar_stamp_ns"]
@@ -50,19 +49,20 @@ class LandmarkProblem:
     def linearise(self, trajectory: Trajectory, rig: Rig) -> Factors:
         """Samples are the images, the moments that hold their surfaces, and then the calibration's blocks."""
         cameras, count = self._images["camera"], len(self._images)
-        times = (
-            trajectory.seconds(self._images["stamp_ns"]) + np.array([c.clock_offset_s for c in rig.cameras])[cameras]
-        )
+        times = trajectory.seconds(self._images["stamp_ns"]) + rig.lags_s(self._images)
         poses, *sample_links = trajectory.linearise(np.r_[times, trajectory.seconds(self._surface_stamps)])
         lenses = np.array([[camera.lens.packed] * (1 + LENS_UNKNOWNS) for camera in rig.cameras])
-        velocities = np.zeros((count, 6))
+        shutters = np.array([(c.lens.width, c.lens.height, *c.readout_s) for c in rig.cameras], float)
+        motions = np.zeros((count, 7))
+        if self._calibrate or shutters[:, 2:].any():
+            origins_ns = np.array([camera.clock_origin_ns for camera in rig.cameras])[cameras]
+            elapsed_s = np.where(origins_ns, self._images["stamp_ns"] - origins_ns, 0) * 1e-9
+            motions = np.c_[trajectory.velocities(times), elapsed_s]
         if self._calibrate:
             steps = LENS_STEP * np.eye(LENS_UNKNOWNS)
             lenses[:, 1:] = [[stepped_lens(camera.lens, step).packed for step in steps] for camera in rig.cameras]
-            before, after = trajectory.at(times - _VELOCITY_STEP_S), trajectory.at(times + _VELOCITY_STEP_S)
-            velocities = step_between(before, after) / (2 * _VELOCITY_STEP_S)
         extrinsics, elements = np.array([c.lidar_from_camera for c in rig.cameras]), Elements.zeros(self._starts)
-        geometry = (poses, velocities, extrinsics, lenses, self._positions[self._landmarks])
+        geometry = (poses, motions, extrinsics, lenses, self._positions[self._landmarks], shutters)
         sums = linearise_landmarks(self._sightings, self._firsts, self._surfaces, geometry, self._calibrate, *elements)
         own, links = sums[:, :7, :7], Links(*sample_links)
         factors = Factors(links, own[:, 1:, 1:].copy(), own[:, 1:, 0].copy(), float(own[:, 0, 0].sum()) / 2, elements)
@@ -81,14 +81,19 @@ class LandmarkProblem:
 
 
 def _add_calibration(factors: Factors, sums: Array, cameras: Array, camera_count: int, first_block: int) -> None:
-    """`sums` are per image, over the residual, the pose, the extrinsic, and the clock and lens."""
+    """`sums` are per image, over the residual, the pose and the camera's blocks."""
+    spare = 7 + 6 * CAMERA_BLOCKS - sums.shape[1]
+    sums = np.pad(sums, ((0, 0), (0, spare), (0, spare)))
     totals = np.zeros((camera_count, *sums.shape[1:]))
     np.add.at(totals, cameras, sums)
-    extrinsics = len(factors.hessians) + 2 * np.arange(camera_count)
-    images, own = np.arange(len(sums)), extrinsics[cameras]
-    factors.links = join_links(factors.links, direct_links(first_block + np.arange(2 * camera_count)))
-    diagonal = np.stack([totals[:, 7:13, 7:13], totals[:, 13:, 13:]], axis=1).reshape(-1, 6, 6)
+    firsts = len(factors.hessians) + CAMERA_BLOCKS * np.arange(camera_count)
+    blocks = [slice(7 + 6 * k, 13 + 6 * k) for k in range(CAMERA_BLOCKS)]
+    factors.links = join_links(factors.links, direct_links(first_block + np.arange(CAMERA_BLOCKS * camera_count)))
+    diagonal = np.stack([totals[:, block, block] for block in blocks], axis=1).reshape(-1, 6, 6)
     factors.hessians = np.r_[factors.hessians, diagonal]
     factors.gradients = np.r_[factors.gradients, totals[:, 7:, 0].reshape(-1, 6)]
-    factors.pairs = np.r_[np.c_[images, own], np.c_[images, own + 1], np.c_[extrinsics, extrinsics + 1]]
-    factors.pair_hessians = np.r_[sums[:, 1:7, 7:13], sums[:, 1:7, 13:], totals[:, 7:13, 13:]]
+    pairs = [(np.c_[np.arange(len(sums)), firsts[cameras] + k], sums[:, 1:7, block]) for k, block in enumerate(blocks)]
+    pairs += [
+        (np.c_[firsts + a, firsts + b], totals[:, blocks[a], blocks[b]]) for a, b in combinations(range(len(blocks)), 2)
+    ]
+    factors.pairs, factors.pair_hessians = map(np.concatenate, zip(*pairs, strict=True))

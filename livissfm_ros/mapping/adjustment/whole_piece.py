@@ -20,7 +20,7 @@ from livissfm_ros.settings.mapping import MappingSettings
 
 # Budgets that keep memory level however long the recording is, and the least that a frame is given.
 _POINTS, _SWEEP_POINTS = 2_500_000, (400, 2400)
-_OBSERVATIONS = 600_000
+_OBSERVATIONS, _CLOCK_OBSERVATIONS = 600_000, 20_000
 _SWEEPS_PER_REFIT = 12
 _WORST_SIGMAS = 4.0
 _LEAST_INLIERS = 10
@@ -74,6 +74,22 @@ def adjust_piece(
         if planes or landmarks
         else rig
     )
+
+
+def follow_clocks(piece: Assembly, rig: Rig) -> Rig:
+    """The cameras' clocks refined on the path as it stands, from a sample of the tracks. It costs next to nothing."""
+    seen = piece.observations
+    seen = seen[seen["landmark"] % (len(seen) // _CLOCK_OBSERVATIONS + 1) == 0]
+    if not len(seen):
+        return rig
+    landmarks, path = LandmarkProblem(piece.images, seen, piece.landmarks, calibrate=True), piece.trajectory
+    belief = Belief(rig, np.zeros(len(rig.cameras)), 1, sway_rad(path))
+    refined = adjust(path, len(path), None, landmarks, rig, 3, belief)
+    cameras = (
+        replace(old, clock_offset_s=new.clock_offset_s, clock_drift=new.clock_drift)
+        for old, new in zip(rig.cameras, refined.cameras, strict=True)
+    )
+    return replace(rig, cameras=tuple(cameras))
 
 
 def time_weight(age: Array, kind: str) -> Array:

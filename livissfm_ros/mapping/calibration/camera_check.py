@@ -2,23 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, pairwise
+from itertools import combinations
 
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import angle_of, invert
-from livissfm_ros.mapping.calibration.evidence import Pairing, Surroundings, evenly, pair_images
+from livissfm_ros.mapping.calibration.evidence import Pairing, Surroundings, evenly, pair_images, pairings_of
+from livissfm_ros.mapping.calibration.from_nothing import Outcome, calibrate
 from livissfm_ros.mapping.calibration.hand_eye import WIDEST_OFFSET_S
 from livissfm_ros.mapping.calibration.masking import masked_by_images, masked_by_riders
 from livissfm_ros.mapping.calibration.readings import swapped_reading
 from livissfm_ros.mapping.calibration.trial import Finding, clearly_better, try_camera
 from livissfm_ros.mapping.storage.prepared import PreparedFrames
 from livissfm_ros.mapping.tracking.stretch import Stretch
-from livissfm_ros.sensors.rig import RigCamera
+from livissfm_ros.sensors.rig import CLOCK, LENS, POSE, RigCamera
 
 _MOVING_M_S, _MOVING_RAD_S, _MOVING_SPAN_S = 0.15, 0.1, 0.3
-_PAIR_S, _LONGEST_PAIR_S, _MOST_PAIRS, _CROSS_PAIRS = 0.19, 1.1, 60, 8
+_MOST_PAIRS, _CROSS_PAIRS = 60, 8
+_PATIENCE_S, _UNCALIBRATED_PATIENCE_S = 24.0, 48.0  # of motion
 _CHECKED_S = 12.0
 _NOTABLE_OFFSET_S = 0.02
 
@@ -29,6 +31,7 @@ class CameraCheck:
     decided: bool  # there were enough images in uneven motion to tell
     usable: bool
     warnings: list[str]
+    patience_s: float = _PATIENCE_S  # while it is undecided, it is tried again on up to this much motion
 
 
 def moving_times(stretch: Stretch) -> Array:
@@ -42,24 +45,47 @@ def moving_times(stretch: Stretch) -> Array:
 def check_cameras(
     given: Sequence[RigCamera], stamps_ns: Sequence[list[int]], stretch: Stretch, frames: PreparedFrames, mend: bool
 ) -> list[CameraCheck]:
-    moving, cameras, pairings = moving_times(stretch), {}, {}
+    moving, checks, cameras, pairings = moving_times(stretch), {}, {}, {}
     # The latest motion is what an earlier, undecided check has not seen.
     since_s = moving.max(initial=-np.inf) - _CHECKED_S
+    (first_s, last_s), stamps = stretch.trajectory.times[[0, -1]], [np.array(own, np.int64) for own in stamps_ns]
     for number, camera in enumerate(given):
-        stamps = np.array(stamps_ns[number], np.int64)
-        times = stretch.trajectory.seconds(stamps) + camera.clock_offset_s
-        first_s, last_s = stretch.trajectory.times[[0, -1]]
-        covered = times <= last_s
-        in_motion = covered & (
-            moving.searchsorted(times + _MOVING_SPAN_S) > moving.searchsorted(times - _MOVING_SPAN_S)
-        )
-        shown = in_motion if in_motion.any() else covered
-        if shown.any():
-            camera = masked_by_images(number, camera, stamps[shown], stretch.trajectory.at(times[shown]), frames)
+        camera = replace(camera, clock_origin_ns=int(stamps[number][:1].sum()))
+        if camera.unknown:
+            checks[number] = _calibrated(number, camera, stamps[number], stretch, frames, mend)
+            continue
+        cameras[number], times, in_motion = _masked(number, camera, stamps[number], stretch, frames)
         inside = (times > max(first_s + WIDEST_OFFSET_S / 2, since_s)) & (times < last_s - WIDEST_OFFSET_S)
-        cameras[number], pairings[number] = camera, _pairings(number, camera, stamps[in_motion & inside], frames)
-
+        pairings[number] = pairings_of(number, cameras[number], stamps[number][in_motion & inside], frames, _MOST_PAIRS)
     surroundings = Surroundings(stretch, since_s, frames)
+    for number, finding in _findings(cameras, pairings, stretch, surroundings, frames).items():
+        check = _check(cameras[number], finding, mend)
+        if mend and not (check.usable or finding.reading.mirrored):
+            check = _recalibrated(number, check, finding, stamps[number], stretch, frames)
+        sure = surroundings.sure_of(pairings[number])
+        checks[number] = replace(check, camera=masked_by_riders(check.camera, sure, surroundings))
+    return [checks[number] for number in range(len(given))]
+
+
+def _masked(
+    number: int, camera: RigCamera, stamps_ns: Array, stretch: Stretch, frames: PreparedFrames
+) -> tuple[RigCamera, Array, Array]:
+    """The camera with the mask that its images show; their times; and which were taken in motion."""
+    moving, times = moving_times(stretch), stretch.trajectory.seconds(stamps_ns) + camera.lag_s(stamps_ns)
+    covered = (times > stretch.trajectory.times[0] - WIDEST_OFFSET_S) & (times <= stretch.trajectory.times[-1])
+    in_motion = covered & (moving.searchsorted(times + _MOVING_SPAN_S) > moving.searchsorted(times - _MOVING_SPAN_S))
+    if (shown := in_motion if in_motion.any() else covered).any():
+        camera = masked_by_images(number, camera, stamps_ns[shown], stretch.trajectory.at(times[shown]), frames)
+    return camera, times, in_motion
+
+
+def _findings(
+    cameras: dict[int, RigCamera],
+    pairings: dict[int, list[Pairing]],
+    stretch: Stretch,
+    surroundings: Surroundings,
+    frames: PreparedFrames,
+) -> dict[int, Finding]:
     findings = {k: try_camera(k, cameras[k], pairings[k], stretch, surroundings) for k in cameras}
     for one, other in combinations(cameras, 2):
         if _are_swapped((one, other), findings, pairings, surroundings, frames):
@@ -67,20 +93,39 @@ def check_cameras(
                 reading = swapped_reading(cameras[own], cameras[others])
                 found = try_camera(own, reading.camera, pairings[own], stretch, surroundings)
                 findings[own] = found if found.reading.finding else replace(found, reading=reading)
-    checks = [_check(cameras[number], findings[number], mend) for number in cameras]
-    return [
-        replace(check, camera=masked_by_riders(check.camera, surroundings.sure_of(pairings[number]), surroundings))
-        for number, check in enumerate(checks)
-    ]
+    return findings
 
 
-def _pairings(number: int, camera: RigCamera, stamps_ns: Array, frames: PreparedFrames) -> list[Pairing]:
-    spaced: list[int] = []
-    for stamp_ns in stamps_ns.tolist():
-        if not spaced or (stamp_ns - spaced[-1]) * 1e-9 >= _PAIR_S:
-            spaced.append(stamp_ns)
-    ends = [pair for pair in pairwise(spaced) if (pair[1] - pair[0]) * 1e-9 <= _LONGEST_PAIR_S][:_MOST_PAIRS]
-    return list(filter(None, (pair_images((number, number), pair, {number: camera}, frames) for pair in ends)))
+def _calibrated(
+    number: int, given: RigCamera, stamps_ns: Array, stretch: Stretch, frames: PreparedFrames, allowed: bool
+) -> CameraCheck:
+    """Of a camera that lacks some of its calibration. A video may begin any time, so it is waited for to the end."""
+    found = Outcome(given, "mapping.self_calibration is off", True)
+    if allowed:
+        found = calibrate(number, given, stamps_ns, stretch, moving_times(stretch), frames)
+    patience_s = np.inf if CLOCK in given.unknown else _UNCALIBRATED_PATIENCE_S
+    if not found.failure:
+        return CameraCheck(
+            _masked(number, found.camera, stamps_ns, stretch, frames)[0], found.decided, True, [], patience_s
+        )
+    warning = (
+        f"Camera '{given.name}' could not be calibrated, so it was not used and colours nothing: {found.failure}. "
+        "Or give its calibration with --calib, or use --no-cameras."
+    )
+    return CameraCheck(given, found.decided, False, [warning], patience_s)
+
+
+def _recalibrated(
+    number: int, check: CameraCheck, finding: Finding, stamps_ns: Array, stretch: Stretch, frames: PreparedFrames
+) -> CameraCheck:
+    """A camera that no usual mistake explains is calibrated anew, if the motion so far can tell."""
+    found = calibrate(
+        number, replace(check.camera, unknown=(LENS, POSE)), stamps_ns, stretch, moving_times(stretch), frames
+    )
+    if found.failure:
+        return check
+    warning = f"{finding.reading.finding} It was calibrated from the recording instead; {finding.reading.remedy}."
+    return CameraCheck(found.camera, found.decided, True, [warning])
 
 
 def _are_swapped(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from livissfm_ros.vision.matching import match
 from livissfm_ros.vision.view import pixel_rad, unmasked
 
 _SWEEPS, _SWEEP_POINTS = 40, 6000
+_PAIR_S, _LONGEST_PAIR_S = 0.19, 1.1
 _FARTHEST_DEPTH = 6.0  # in scene distances
 _PAIRINGS, _MATCHES = 20, 120  # per trial, and per pairing
 
@@ -49,6 +51,18 @@ def pair_images(
     return Pairing(cameras, stamps_ns, *(column[kept] for column in columns))
 
 
+def pairings_of(
+    number: int, camera: RigCamera, stamps_ns: Array, frames: PreparedFrames, most: int, step: int = 1
+) -> list[Pairing]:
+    """The first pairs of images that lie about a fifth of a second apart, or `step` times that."""
+    spaced: list[int] = []
+    for stamp_ns in stamps_ns.tolist():
+        if not spaced or (stamp_ns - spaced[-1]) * 1e-9 >= _PAIR_S:
+            spaced.append(stamp_ns)
+    ends = [pair for pair in pairwise(spaced[::step]) if (pair[1] - pair[0]) * 1e-9 <= _LONGEST_PAIR_S][:most]
+    return list(filter(None, (pair_images((number, number), pair, {number: camera}, frames) for pair in ends)))
+
+
 @dataclass(frozen=True)
 class Score:
     agrees: Array  # per match
@@ -70,13 +84,24 @@ class Score:
 class Surroundings:
     """The LiDAR's own path and map for some seconds."""
 
-    def __init__(self, stretch: Stretch, since_s: float, frames: PreparedFrames) -> None:
+    def __init__(self, stretch: Stretch, since_s: float, frames: PreparedFrames, until_s: float = np.inf) -> None:
         self._trajectory, self._sweeps, self._voxels = stretch.trajectory, stretch.sweeps, VoxelMap(stretch.noise_m)
         rows = stretch.sweeps.rows[stretch.sweeps["time"] >= min(since_s, stretch.sweeps["time"][-1])]
+        rows = rows[rows["time"] <= max(until_s, rows["time"][0])]
         for row in rows[evenly(len(rows), _SWEEPS)]:
             sweep = frames.sweeps(int(row["stamp_ns"]))[row["part"]].sample(_SWEEP_POINTS)
             self._voxels.add_from(sweep.placed(self._trajectory), self._trajectory.at(row["time"]), sweep.column_rad)
         self._range_m = _FARTHEST_DEPTH * float(np.median(rows["range_m"]))
+
+    def planes(self, origin: Array, rays: Array) -> Array:
+        """The normal and the offset of the surface that each ray meets, or NaN."""
+        planes, rows = np.full((len(rays), 4), np.nan), np.flatnonzero(np.isfinite(rays[:, 0]))
+        points = origin + self._voxels.depths(origin, rays[rows], self._range_m)[:, None] * rays[rows]
+        rows, points = rows[np.isfinite(points[:, 0])], points[np.isfinite(points[:, 0])]
+        found = self._voxels.associate(points, origin)
+        normals = np.take(self._voxels.refit(), found)["normal"]
+        planes[rows[found >= 0]] = np.c_[normals, np.einsum("ij,ij->i", normals, points)][found >= 0]
+        return planes
 
     def sure_of(self, pairings: Sequence[Pairing]) -> list[Pairing]:
         """A sample of those during which geometry held the LiDAR."""
@@ -102,7 +127,7 @@ class Surroundings:
     ) -> tuple[Array, Array, Array, Array]:
         """Of these matches: before, after, as expected after (NaN without a depth), and their noise."""
         first, second = (rig[number] for number in pairing.cameras)
-        offsets_s = np.array([first.clock_offset_s, second.clock_offset_s])
+        offsets_s = np.array([first.lag_s(pairing.stamps_ns[0]), second.lag_s(pairing.stamps_ns[1])])
         poses = self._trajectory.at(self._trajectory.seconds(np.array(pairing.stamps_ns)) + offsets_s)
         start, end = poses @ np.array([first.lidar_from_camera, second.lidar_from_camera])
         before, after = first.lens.bearings(pairing.before[rows]), second.lens.bearings(pairing.after[rows])

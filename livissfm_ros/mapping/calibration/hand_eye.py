@@ -18,7 +18,7 @@ _GRID_S = 0.01
 _LEAST_TURN_ERROR_RAD, _DIRECTION_ERROR_RAD = 3e-4, 0.02
 # A change must remove this share of the disagreement. Without sway much of what it could remove is chance.
 _LEAST_GAIN, _LEAST_GAIN_SWAYING = 0.3, 0.04
-_OFFSET_SIGMA_S, _TURN_SIGMA_RAD = 0.3, 0.1
+_OFFSET_SIGMA_S, _TURN_SIGMA_RAD, _DRIFT_SIGMA = 0.3, 0.1, 0.01
 _WORST_FIT_RAD = 0.015
 _GROSS_RAD = np.radians(15)
 
@@ -51,6 +51,7 @@ def fit_camera(camera: RigCamera, motions: Motions, trajectory: Trajectory) -> V
     least_gain = _LEAST_GAIN_SWAYING if reveals_calibration(trajectory) else _LEAST_GAIN
     camera = fit.better(fit.refine(camera), camera, least_gain)
     camera = fit.better(fit.refine(clocked), camera, _LEAST_GAIN)
+    camera = fit.better(fit.refine(camera, drift=True), camera, _LEAST_GAIN)
     others = min(fit.cost(replace(camera, clock_offset_s=camera.clock_offset_s + shift)) for shift in (-0.2, 0.2))
     return Verdict(camera, mistake, others > 1.3 * fit.cost(camera))
 
@@ -93,12 +94,15 @@ class _Fit:
 
     def turn_errors(self, trial: RigCamera) -> Array:
         motions = self._motions
-        poses = self._trajectory.at(motions.times + trial.clock_offset_s) @ trial.lidar_from_camera
+        poses = self._trajectory.at(motions.times + self._lags_s(trial)) @ trial.lidar_from_camera
         errors = rotation_vector(invert(poses[:, 0]) @ poses[:, 1]) - self._turns
         # The LiDAR still knows where its open axis points, as an accelerometer knows down.
         before, after = np.einsum("nkij,ni->knj", poses[:, :, :3, :3], motions.open_axes)
         errors[self._blind] = (np.einsum("nij,nj->ni", motions.poses[:, :3, :3], after) - before)[self._blind]
         return errors
+
+    def _lags_s(self, trial: RigCamera) -> Array:
+        return trial.lag_s(self._trajectory.origin_ns + (self._motions.times * 1e9).astype(np.int64))
 
     def cost(self, trial: RigCamera) -> float:
         return float(np.sqrt(1 + self._errors(trial) ** 2).mean() - 0.8)
@@ -106,28 +110,32 @@ class _Fit:
     def better(self, new: RigCamera, old: RigCamera, least_gain: float) -> RigCamera:
         return new if self.cost(new) < (1 - least_gain) * self.cost(old) else old
 
-    def refine(self, start: RigCamera, turn: bool = True) -> RigCamera:
-        """Its clock offset and, with `turn`, its orientation."""
+    def refine(self, start: RigCamera, turn: bool = True, drift: bool = False) -> RigCamera:
+        """Its clock offset; with `turn` its orientation, and with `drift` also its clock's rate."""
 
         def moved(values: Array) -> RigCamera:
-            step = np.r_[values[1:] * _TURN_SIGMA_RAD if turn else np.zeros(3), np.zeros(3)]
+            step = np.r_[values[1:4] * _TURN_SIGMA_RAD if turn else np.zeros(3), np.zeros(3)]
             offset_s = start.clock_offset_s + float(values[0]) * _OFFSET_SIGMA_S
-            return replace(start, clock_offset_s=offset_s, lidar_from_camera=apply_step(start.lidar_from_camera, step))
+            rate, pose = (
+                start.clock_drift + float(values[4:].sum()) * _DRIFT_SIGMA,
+                apply_step(start.lidar_from_camera, step),
+            )
+            return replace(start, clock_offset_s=offset_s, clock_drift=rate, lidar_from_camera=pose)
 
         def residuals(values: Array) -> Array:
             return np.r_[self._errors(moved(values)), values]
 
-        return moved(least_squares(residuals, np.zeros(4 if turn else 1), loss="soft_l1", max_nfev=10).x)
+        return moved(least_squares(residuals, np.zeros(4 + drift if turn else 1), loss="soft_l1", max_nfev=10).x)
 
     def _errors(self, trial: RigCamera) -> Array:
         motions, extrinsic = self._motions, trial.lidar_from_camera
-        shifts = (invert(extrinsic) @ _moves(self._trajectory, motions, trial.clock_offset_s) @ extrinsic)[:, :3, 3]
+        shifts = (invert(extrinsic) @ _moves(self._trajectory, motions, self._lags_s(trial)) @ extrinsic)[:, :3, 3]
         directions = shifts / (np.linalg.norm(shifts, axis=1, keepdims=True) + 1e-9)
         aside = (directions - motions.poses[:, :3, 3]) * motions.direction_weights[:, None] / _DIRECTION_ERROR_RAD
         return np.r_[self.turn_errors(trial).ravel() / self._sigma_rad, aside.ravel()]
 
 
-def _moves(trajectory: Trajectory, motions: Motions, offset_s: float) -> Array:
+def _moves(trajectory: Trajectory, motions: Motions, offset_s: Array | float) -> Array:
     poses = trajectory.at(motions.times + offset_s)
     return invert(poses[:, 0]) @ poses[:, 1]
 

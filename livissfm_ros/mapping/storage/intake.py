@@ -58,7 +58,9 @@ class Intake:
         if scan + _SCAN_LEAD >= len(self.scans):
             return False
         wanted_ns = self.scans[scan] + _IMAGE_LEAD_NS
-        return self.scans[-1] > wanted_ns + _PATIENCE_NS or all(
-            stamps and stamps[-1] + camera.clock_offset_s * 1e9 > max(wanted_ns, self.scans[scan + 1])
+        # Images come in the order of their own stamps, however far ahead their clock is.
+        ahead_s = max([0.0, *(-camera.clock_offset_s for camera in rig.cameras)])
+        return self.scans[-1] > wanted_ns + _PATIENCE_NS + ahead_s * 1e9 or all(
+            stamps and camera.lidar_stamp_ns(stamps[-1]) > max(wanted_ns, self.scans[scan + 1])
             for stamps, camera in zip(self.images, rig.cameras, strict=True)
         )

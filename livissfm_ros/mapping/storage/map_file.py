@@ -69,6 +69,7 @@ def _rig(arrays: Any, name: str, facts: dict[str, Any]) -> Rig:
     for number, camera in enumerate(facts["cameras"]):
         camera["lens"] = Camera(**{**camera["lens"], "distortion": tuple(camera["lens"]["distortion"])})
         camera["lidar_from_camera"] = np.array(camera["lidar_from_camera"])
+        camera |= {key: tuple(value) for key, value in camera.items() if isinstance(value, list)}
         cameras.append(RigCamera(**camera, mask=arrays.get(f"{name}.{number}.mask")))
     spin = Spin(**facts["spin"]) if facts.get("spin") else None
     lidars = (RigLidar(np.array(each.pop("lidar_from_sensor")), **each) for each in facts.get("lidars", ()))

@@ -5,41 +5,48 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.products.colour.vignetting import TERMS, terms
 
 _LEVELS = 12, 248  # outside these a level says little about exposure
 _ROUNDS = 4
 _OUTLIER = 0.08
 # A weak pull towards 1 keeps small errors from adding up along a chain of images.
-_PRIOR = 1e-3
+_PRIOR, _LENS_PRIOR = 1e-3, 0.02
 _MAX_GAIN = 4.0
 
 
-def solve_gains(views: Array, scores: Array, colours: Array, view_count: int) -> Array:
-    """The gains that give the median exposure, from points' views and scores (N, K) and colours (N, K, 3; 0 unseen)."""
+def solve_gains(
+    views: Array, scores: Array, colours: Array, radii: Array, cameras: Array, known: Array
+) -> tuple[Array, Array]:
+    """The gains that give the median exposure, and each camera's vignetting.
+
+    Points have views, scores and radii (N, K), and colours (N, K, 3; 0 unseen). `cameras` are the views'. `known` is
+    the vignetting to keep where the images do not tell.
+    """
     valid = (colours.min(2) >= _LEVELS[0]) & (colours.max(2) <= _LEVELS[1])
     first, second = np.triu_indices(views.shape[1], 1)
     points, pairs = np.nonzero(valid[:, first] & valid[:, second])
     if not len(points):
-        return np.ones((view_count, 3))
-    one, other = (points, first[pairs]), (points, second[pairs])
-    levels = np.log(np.maximum(colours, 1), dtype=np.float32)
+        return np.ones((len(cameras), 3)), known
+    one, other, count = (points, first[pairs]), (points, second[pairs]), len(cameras)
+    falloff = terms(radii)
+    levels = np.log(np.maximum(colours, 1), dtype=np.float32) - (falloff * known[cameras[views]]).sum(2, keepdims=True)
     ratios = levels[other] - levels[one]
-    # A road darkens as the car nears it, by gloss and vignetting. One more unknown takes that up, or the gains would.
+    # A road darkens as the car nears it, by its gloss. One more unknown takes that up, or the gains would.
     nearing = np.log(scores[one] / scores[other])
-    entries = np.column_stack([np.ones(len(points)), -np.ones(len(points)), nearing])
-    unknowns = np.column_stack([views[one], views[other], np.full(len(points), view_count)])
-    design = sparse.csr_matrix(
-        (entries.ravel(), unknowns.ravel(), 3 * np.arange(len(points) + 1)), (len(points), view_count + 1)
+    entries = np.c_[np.ones(len(points)), -np.ones(len(points)), nearing, -falloff[one], falloff[other]]
+    lenses = (count + 1 + TERMS * cameras[views[side]][:, None] + np.arange(TERMS) for side in (one, other))
+    unknowns = np.column_stack([views[one], views[other], np.full(len(points), count), *lenses])
+    layout, shape = (
+        (unknowns.ravel(), entries.shape[1] * np.arange(len(points) + 1)),
+        (len(points), count + 1 + known.size),
     )
-
-    logs, weights = np.zeros((view_count + 1, 3)), np.ones(len(points))
+    design, weights = sparse.csr_matrix((entries.ravel(), *layout), shape), np.ones(len(points))
     for _ in range(_ROUNDS):
-        weighted = sparse.csr_matrix(
-            ((entries * weights[:, None]).ravel(), design.indices, design.indptr), design.shape
-        )
+        weighted = sparse.csr_matrix(((entries * weights[:, None]).ravel(), *layout), shape)
         normal = weighted.T @ design
-        prior = sparse.diags(np.r_[_PRIOR * normal.diagonal()[:-1], 0] + 0.5)
+        prior = sparse.diags(np.r_[_PRIOR * normal.diagonal()[:count] + 0.5, 0.5, np.full(known.size, _LENS_PRIOR)])
         logs = spsolve((normal + prior).tocsc(), weighted.T @ ratios)
         weights = 1 / (1 + ((ratios.mean(1) - design @ logs.mean(1)) / _OUTLIER) ** 2)
-    logs = logs[:-1] - np.median(logs[np.unique(views[valid])], axis=0)
-    return np.clip(np.exp(logs), 1 / _MAX_GAIN, _MAX_GAIN)
+    gains = np.exp(logs[:count] - np.median(logs[np.unique(views[valid])], axis=0))
+    return np.clip(gains, 1 / _MAX_GAIN, _MAX_GAIN), known + logs[count + 1 :].mean(1).reshape(known.shape)

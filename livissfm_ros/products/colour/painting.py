@@ -1,6 +1,7 @@
 """Colouring the fused cloud: choose each patch's best views, sample them, even out their exposure, and blend."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from livissfm_ros.products.colour.samples import VIEWS, blend, keep_best, take_s
 from livissfm_ros.products.colour.sky import sky_of
 from livissfm_ros.products.colour.surfaces import Surfaces
 from livissfm_ros.products.colour.views import Eye, key_images, lit_views
+from livissfm_ros.products.colour.vignetting import RADII, TERMS, brightening
 from livissfm_ros.products.colour.visibility import edge_weights, look
 from livissfm_ros.products.disk_array import DiskArray
 from livissfm_ros.products.progress import OnProgress
@@ -30,13 +32,19 @@ _BLOCK_POINTS = 1 << 18
 def paint(
     surfaces: Surfaces, result: MapResult, piece: Piece, store: FrameStore, scratch: Path, progress: OnProgress
 ) -> Iterator[Array]:
-    """The cloud's points in blocks, coloured where an image sees them."""
+    """The cloud's points in blocks, coloured where an image sees them. The result's rig gets the vignetting."""
     surfaces.seal()
     if surfaces.points.count:
         painting = _Painting(surfaces, result, piece, store, scratch, progress)
         painting.choose_views()
         painting.sample()
-        yield from painting.blend(painting.gains())
+        exposures, vignetting = painting.gains()
+        if piece is result.pieces[0]:
+            cameras = zip(result.rig.cameras, vignetting.round(4).tolist(), strict=True)
+            result.rig = replace(
+                result.rig, cameras=tuple(replace(one, vignetting=tuple(own) * any(own)) for one, own in cameras)
+            )
+        yield from painting.blend(exposures, vignetting)
 
 
 class _Painting:
@@ -59,9 +67,10 @@ class _Painting:
         self._eyes = [Eye.of(camera) for camera in result.rig.cameras]
         keys = key_images(piece, result.rig, self._eyes, surfaces.scales.patch_m)
         self._views = lit_views(piece, result.rig, self._eyes, store, keys)
+        self._cameras = np.array([view.camera for view in self._views] or [0])
         self._choices = DiskArray(scratch / "choices", np.int32, (VIEWS,))  # per patch; unused where the score is 0
         self._scores = DiskArray(scratch / "scores", np.float32, (VIEWS,))
-        self._samples = DiskArray(scratch / "samples", np.uint8, (VIEWS, 4))  # per point: RGB and a weight
+        self._samples = DiskArray(scratch / "samples", np.uint8, (VIEWS, 5))  # per point: RGB, weight and radius
         for array, rows in (
             (self._choices, surfaces.patches),
             (self._scores, surfaces.patches),
@@ -86,21 +95,26 @@ class _Painting:
         for index, _ in enumerate(in_parallel(self._sample_view, range(len(self._views)))):
             self._step(len(self._views) + index)
 
-    def gains(self) -> Array:
+    def gains(self) -> tuple[Array, Array]:
         count = min(_GAIN_POINTS_PER_VIEW * len(self._views), _MAX_GAIN_POINTS)
         stride = max(1, self._surfaces.patches.count // max(count, 1))
-        views, scores, colours = [], [], []
+        views, scores, colours, radii = [], [], [], []
         for patches in self._blocks():
             samples = self._samples.rows[self._surfaces.spans.rows[patches][::stride, 0]]
             views.append(self._choices.rows[patches][::stride].copy())
             scores.append(self._scores.rows[patches][::stride].copy())
-            colours.append(samples[..., :3] * (samples[..., 3:] > 64))
+            colours.append(samples[..., :3] * (samples[..., 3:4] > 64))
+            radii.append(RADII[samples[..., 4]])
             self._release()
-        return solve_gains(
-            np.concatenate(views), np.concatenate(scores), np.concatenate(colours), max(len(self._views), 1)
-        )
+        known = np.array([camera.vignetting or (0.0,) * TERMS for camera in self._result.initial_rig.cameras])
+        joined = [np.concatenate(parts) for parts in (views, scores, colours, radii)]
+        exposures, vignetting = solve_gains(joined[0], joined[1], joined[2], joined[3], self._cameras, known)
+        # A panorama is stitched from lenses whose centres are not its own.
+        return exposures, vignetting * [[eye.lens.model != "equirectangular"] for eye in self._eyes]
 
-    def blend(self, gains: Array) -> Iterator[Array]:
+    def blend(self, exposures: Array, vignetting: Array) -> Iterator[Array]:
+        gains = exposures, np.array(list(map(brightening, vignetting)), np.float32)[self._cameras]
+
         def blend_block(patches: slice) -> Array:
             spans = self._surfaces.spans.rows[patches]
             rows = self._surfaces.points.rows[spans[0, 0] : spans[-1, 1]]
@@ -117,7 +131,8 @@ class _Painting:
     def _sample_view(self, index: int) -> None:
         surfaces, view = self._surfaces, self._views[index]
         eye, patch_m = self._eyes[view.camera], surfaces.scales.patch_m
-        reduction = reduction_for(self._result.rig.cameras[view.camera], _IMAGE_SIZE_PX)
+        camera = self._result.rig.cameras[view.camera]
+        reduction = reduction_for(camera, _IMAGE_SIZE_PX * (2 if camera.lens.model == "equirectangular" else 1))
         pixels = self._store.image(view.camera, view.stamp_ns).pixels(reduction)
         if pixels is None:
             return
@@ -128,7 +143,14 @@ class _Painting:
             index,
             surfaces.patches_in_view(view.map_from_camera, eye.half_angle, surfaces.scales.reach_m / 2),
             (surfaces.patches.rows, surfaces.spans.rows, surfaces.points.rows, self._choices.rows, self._scores.rows),
-            (invert(view.map_from_camera), eye.lens.packed, pixels, maps, sky_colours),
+            (
+                invert(view.map_from_camera),
+                eye.lens.packed,
+                pixels,
+                maps,
+                sky_colours,
+                np.r_[view.velocity, camera.readout_s],
+            ),
             patch_m,
             self._samples.rows,
         )

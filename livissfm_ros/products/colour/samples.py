@@ -31,11 +31,13 @@ def take_samples(
     """Sample one image at the points of the patches that chose it.
 
     `maps` holds, at the depth buffer's size: depth, the angle across a pixel, a weight, and whether sky is near.
+    `shutter` is the camera's velocity, and then its readout.
     """
     patches, spans, points, choices, scores = cloud
-    pose, lens, pixels, maps, sky = image
+    pose, lens, pixels, maps, sky, shutter = image
     height, width = pixels.shape[:2]
     across, down = width / maps.shape[1], height / maps.shape[0]
+    rolling, radius_px = shutter[6] != 0 or shutter[7] != 0, np.hypot(maps.shape[0], maps.shape[1]) / 2
     for run in range(len(runs)):
         for patch in range(runs[run, 0], runs[run, 1]):
             slot = 0
@@ -55,6 +57,21 @@ def take_samples(
                 weight = 255.0 * maps[row, column, 2]
                 if weight == 0 or is_hidden(distance, maps[row, column, 0], facing, maps[row, column, 1], patch_m):
                     continue
+                if rolling:
+                    delay_s = ((u + 0.5) / maps.shape[1] - 0.5) * shutter[6] + (
+                        (v + 0.5) / maps.shape[0] - 0.5
+                    ) * shutter[7]
+                    u, v = project_point(
+                        lens,
+                        x - delay_s * (shutter[1] * z - shutter[2] * y + shutter[3]),
+                        y - delay_s * (shutter[2] * x - shutter[0] * z + shutter[4]),
+                        z - delay_s * (shutter[0] * y - shutter[1] * x + shutter[5]),
+                    )
+                    if not (-0.5 <= u < maps.shape[1] - 0.5 and -0.5 <= v < maps.shape[0] - 0.5):
+                        continue
+                    if maps[int(v + 0.5), int(u + 0.5), 2] == 0:
+                        continue
+                samples[i, slot, 4] = int(min(255 * np.hypot(u - lens[4], v - lens[5]) / radius_px + 0.5, 255))
                 u = min(max((u + 0.5) * across - 0.5, 0.0), width - 1.001)
                 v = min(max((v + 0.5) * down - 0.5, 0.0), height - 1.001)
                 a, b = int(u), int(v)
@@ -73,9 +90,14 @@ def take_samples(
 
 
 @kernel
-def blend(spans: Array, choices: Array, scores: Array, samples: Array, gains: Array, rgb: Array, seen: Array) -> None:
-    """The weighted mean of the colours near the weighted medoid, so one view of a passer-by or a glint is outvoted."""
-    found = np.empty((VIEWS, 4))
+def blend(
+    spans: Array, choices: Array, scores: Array, samples: Array, gains: tuple[Array, Array], rgb: Array, seen: Array
+) -> None:
+    """The weighted mean of the colours near the weighted medoid, so one view of a passer-by or a glint is outvoted.
+
+    `gains` are each view's by channel, and by radius.
+    """
+    found, (exposures, lenses) = np.empty((VIEWS, 4)), gains
     for patch in range(len(spans)):
         for i in range(spans[patch, 0], spans[patch, 1]):
             count = 0
@@ -84,8 +106,9 @@ def blend(spans: Array, choices: Array, scores: Array, samples: Array, gains: Ar
                     # How much brighter than white a burnt-out pixel was is unknown, so it stays white.
                     darkest = min(samples[i, slot, 0], samples[i, slot, 1], samples[i, slot, 2])
                     burnt = max(0.0, (darkest - _NEARLY_WHITE) / (255 - _NEARLY_WHITE))
+                    view = choices[patch, slot]
                     for channel in range(3):
-                        gain = burnt + (1 - burnt) * gains[choices[patch, slot], channel]
+                        gain = burnt + (1 - burnt) * exposures[view, channel] * lenses[view, samples[i, slot, 4]]
                         found[count, channel] = min(samples[i, slot, channel] * gain, 255.0)
                     found[count, 3], count = samples[i, slot, 3] * scores[patch, slot], count + 1
             if count == 0:

@@ -9,7 +9,7 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import Camera
-from livissfm_ros.geometry.poses import angle_of, invert
+from livissfm_ros.geometry.poses import angle_of
 from livissfm_ros.kernels import in_parallel
 from livissfm_ros.mapping.map_result import Piece
 from livissfm_ros.mapping.storage.frame_store import FrameStore
@@ -35,7 +35,8 @@ class Eye:
     @staticmethod
     def of(camera: RigCamera) -> Eye:
         full = camera.lens
-        scale = min(1.0, np.sqrt(_BUFFER_PIXELS / (full.width * full.height)), 1 / (_FINEST_PIXEL * full.fx))
+        pixels = _BUFFER_PIXELS * (2 if full.model == "equirectangular" else 1)
+        scale = min(1.0, np.sqrt(pixels / (full.width * full.height)), 1 / (_FINEST_PIXEL * full.fx))
         lens = full.resized(max(8, round(full.width * scale)), max(8, round(full.height * scale)))
         shape = lens.height, lens.width
         bearings = lens.bearings(np.indices(shape)[::-1].reshape(2, -1).T).reshape(*shape, 3)
@@ -59,6 +60,7 @@ class View:
     time: float  # on the trajectory
     map_from_camera: Array
     sharpness: float  # 1 at rest, less while the camera turns
+    velocity: Array  # the camera's step per second, in its own axes
 
 
 def key_images(piece: Piece, rig: Rig, eyes: list[Eye], patch_m: float) -> Array:
@@ -82,14 +84,12 @@ def key_images(piece: Piece, rig: Rig, eyes: list[Eye], patch_m: float) -> Array
 def lit_views(piece: Piece, rig: Rig, eyes: list[Eye], store: FrameStore, rows: Array) -> list[View]:
     """Of these rows of `piece.images`, those that can be decoded and are not dark."""
     images, poses = piece.images[rows], piece.map_from_cameras(rig)[rows]
-    offsets_s = np.array([camera.clock_offset_s for camera in rig.cameras])[images["camera"]]
-    times = piece.trajectory.seconds(images["stamp_ns"]) + offsets_s
-    turn_rates = angle_of(invert(piece.trajectory.at(times - 0.02)) @ piece.trajectory.at(times + 0.02)) / 0.04
+    times = piece.image_times(rig)[rows]
+    velocities = (piece.trajectory.velocities(times).reshape(-1, 2, 3) @ poses[:, :3, :3]).reshape(-1, 6)
+    sharpness = 1 / (1 + np.sum(velocities[:, :3] ** 2, axis=1) / _BLUR_RAD_PER_S**2)
     views = [
-        View(
-            int(row), int(image["camera"]), int(image["stamp_ns"]), time, pose, 1 / (1 + (rate / _BLUR_RAD_PER_S) ** 2)
-        )
-        for row, image, time, pose, rate in zip(rows, images, times, poses, turn_rates, strict=True)
+        View(int(row), int(image["camera"]), int(image["stamp_ns"]), *rest)
+        for row, image, *rest in zip(rows, images, times, poses, sharpness, velocities, strict=True)
     ]
 
     def brightness(view: View) -> float:

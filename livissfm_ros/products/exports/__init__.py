@@ -14,6 +14,7 @@ _WRITERS = {
     "mesh": ("mesh", False),
     "colmap": ("colmap", True),
     "nerfstudio": ("nerfstudio", True),
+    "camera_info": ("camera_info", True),
     "occupancy": ("occupancy", True),
 }
 FORMATS = tuple(_WRITERS)

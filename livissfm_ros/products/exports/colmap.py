@@ -51,7 +51,9 @@ def write_colmap(finished: FinishedMap, path: Path) -> None:
 def _sightings(result: MapResult, shot: Shot, number: int, observations: Array, rgb: Array) -> Array:
     """The observations of an image that fall in one of its views."""
     lens = shot.pinhole.lens
-    bearings = result.rig.cameras[shot.view.camera].lens.bearings(observations["pixel"])
+    camera = result.rig.cameras[shot.view.camera]
+    bearings = camera.lens.bearings(observations["pixel"])
+    bearings += camera.delays_s(observations["pixel"])[:, None] * np.cross(shot.view.velocity[:3], bearings)
     pixels = lens.project(bearings @ shot.pinhole.camera_from_view)
     expected = lens.project(transform(invert(shot.map_from_view), result.pieces[0].landmarks[observations["landmark"]]))
     errors = np.linalg.norm(pixels - expected, axis=1)

@@ -17,10 +17,12 @@ from livissfm_ros.kernels import in_parallel
 from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.colour.views import Eye, View, lit_views
+from livissfm_ros.products.colour.vignetting import RADII, brightening, radii_of
 from livissfm_ros.sensors.rig import RigCamera
 
 _WIDE_DEG, _WIDEST_DEG = 62, 94
 _FRONT_DEG, _SIDE_DEG, _NARROWEST_DEG = 45.0, 38.0, 14.0
+_GRID = 48  # smooth corrections are worked out at so many places a side
 _SIDE_TILTS_DEG = (55, 45, 35)
 _SIDES = {"left": (0, -1, 0), "right": (0, 1, 0), "up": (1, 0, 0), "down": (-1, 0, 0)}
 
@@ -64,9 +66,7 @@ def write_shots(result: MapResult, store: FrameStore, folder: Path) -> Iterator[
         pixels, shots = store.image(view.camera, view.stamp_ns).pixels(), []
         for pinhole in pinholes[view.camera] if pixels is not None else ():
             shot = Shot(f"{pinhole.name}_{view.stamp_ns}.jpg", pinhole, view)
-            cut = cv2.remap(
-                np.asarray(pixels), sources[pinhole], None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE
-            )  # type: ignore[call-overload]
+            cut = _cut(np.asarray(pixels), cameras[view.camera], view, sources[pinhole])
             encoded = cv2.imencode(".jpg", cv2.cvtColor(cut, cv2.COLOR_RGB2BGR), [cv2.IMWRITE_JPEG_QUALITY, 95])[1]
             (folder / "images" / shot.name).write_bytes(encoded.tobytes())
             if masked:
@@ -74,12 +74,35 @@ def write_shots(result: MapResult, store: FrameStore, folder: Path) -> Iterator[
             shots.append((shot, cut))
         return shots
 
-    for shots in in_parallel(write, views):
+    for shots in in_parallel(write, views, serial_kernels=False):
         yield from shots
 
 
+def _cut(pixels: Array, camera: RigCamera, view: View, source: Array) -> Array:
+    """The image at these of its pixels, rid of vignetting and of the turn during its readout."""
+    lens, size = camera.lens, source.shape[1::-1]
+    coarse = cv2.resize(source, (_GRID, _GRID)).reshape(-1, 2)
+
+    def enlarged(values: Array) -> Array:
+        return cv2.resize(values.astype(np.float32).reshape(_GRID, _GRID, -1), size)
+
+    if any(camera.readout_s) and lens.model != "equirectangular":
+        rays = lens.bearings(coarse)
+        seen = lens.project(rays - camera.delays_s(coarse)[:, None] * np.cross(view.velocity[:3], rays))
+        source = source + enlarged(np.nan_to_num(seen - coarse))
+    border = cv2.BORDER_WRAP if lens.model == "equirectangular" else cv2.BORDER_REPLICATE
+    cut = cv2.remap(pixels, source, None, cv2.INTER_CUBIC, borderMode=border)  # type: ignore[call-overload]
+    if camera.vignetting:
+        gains = enlarged(np.interp(radii_of(lens, coarse), RADII, brightening(camera.vignetting)))
+        cut = np.minimum(cut * gains[..., None] + 0.5, 255).astype(np.uint8)
+    return cut
+
+
 def cut_pinholes(index: int, camera: RigCamera) -> list[Pinhole]:
-    """One view for an ordinary lens; for a wide one, one ahead and up to four to the sides. None has a blank border."""
+    """One view for an ordinary lens; for a wide one, one ahead and up to four to the sides; a cube for a panorama.
+
+    None has a blank border.
+    """
     lens = camera.lens
     # The lens's field is the mask's hull: what the mask cuts out of it, such as the operator, goes to a mask file.
     field: Array = np.ones((2, 2), np.uint8)
@@ -102,6 +125,14 @@ def cut_pinholes(index: int, camera: RigCamera) -> list[Pinhole]:
     def half_size_px(angle_deg: float) -> float:
         return focal * float(np.tan(np.radians(angle_deg)))
 
+    if lens.model == "equirectangular":
+        turns = {"front": (0, 0, 0), **_SIDES, "back": (0, 2, 0)}
+        side_px = 2 * round(focal)
+        face = Camera("pinhole", side_px, side_px, focal, focal, (side_px - 1) / 2, (side_px - 1) / 2)
+        return [
+            Pinhole(f"camera{index}_{name}", index, face, rotation_matrix(np.pi / 2 * np.array(axis)))
+            for name, axis in turns.items()
+        ]
     edges = np.array([[0, lens.cy], [lens.width - 1, lens.cy], [lens.cx, 0], [lens.cx, lens.height - 1]])
     rays = lens.bearings(edges)
     if (rays[:, 2] > np.cos(np.radians(_WIDE_DEG))).all():

@@ -13,7 +13,7 @@ import numpy as np
 from livissfm_ros.geometry.poses import angle_of, invert
 from livissfm_ros.mapping.map_result import MapResult, Piece
 from livissfm_ros.products.cloud.fusion import CloudSummary
-from livissfm_ros.sensors.rig import RigCamera
+from livissfm_ros.sensors.rig import POSE, RigCamera
 from livissfm_ros.settings.cloud import CloudSettings
 
 FORMAT_VERSION = 1
@@ -99,13 +99,18 @@ def _span(scans: Any) -> dict[str, int]:
 
 
 def _camera_facts(before: RigCamera, after: RigCamera, images: int) -> dict[str, Any]:
-    change = invert(before.lidar_from_camera) @ after.lidar_from_camera
+    change = np.eye(4) if POSE in before.unknown else invert(before.lidar_from_camera) @ after.lidar_from_camera
+    uncertainty = dict(zip(("rays_deg", "position_m", "clock_s", "readout_s"), np.round(after.sigmas, 5)))
     return {
         "name": after.name,
         "topic": after.topic,
         "used": images > 0,
         "images_registered": images,
         "clock_offset_s": round(after.clock_offset_s, 6),
+        "clock_drift_ppm": round(after.clock_drift * 1e6, 1),
+        "readout_s": np.round(after.readout_s, 5),
+        "vignetting": np.round(after.vignetting, 4),
+        **({"uncertainty": uncertainty} if uncertainty else {}),
         "turned_deg": round(float(np.degrees(angle_of(change))), 4),
         "shifted_m": round(float(np.linalg.norm(change[:3, 3])), 4),
     }

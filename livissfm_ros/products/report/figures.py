@@ -83,7 +83,7 @@ def _overlays(result: MapResult, store: FrameStore) -> list[Markup]:
                 continue
             shrink = min(1.0, 1.8 * _OVERLAY_PX / max(pixels.shape))
             pixels = cv2.resize(pixels, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA)
-            lidar_ns = image_ns + round(camera.clock_offset_s * 1e9)
+            lidar_ns = camera.lidar_stamp_ns(image_ns)
             scan = store.scan(int(scans_ns[np.argmin(np.abs(scans_ns - lidar_ns))]))
             points = piece.trajectory.place(scan.stamp_ns, scan.points, scan.offsets_s)
             picture = draw_overlay(pixels, camera.lens, invert(poses[row]), points)

@@ -14,7 +14,7 @@ from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.products.report.charts import curve
 from livissfm_ros.products.report.figures import Figures
 from livissfm_ros.products.report.markup import Markup, table, tag
-from livissfm_ros.sensors.rig import RigCamera
+from livissfm_ros.sensors.rig import LENS, POSE, RigCamera
 
 Report = dict[str, Any]
 
@@ -155,6 +155,11 @@ def _calibration(report: Report, result: MapResult) -> Markup:
         given, refined = _camera_rows(before), _camera_rows(after)
         lens = f"{after.lens.model}, {after.lens.width} x {after.lens.height}"
         change = f"turned by {facts['turned_deg']:.2f}° and shifted by {100 * facts['shifted_m']:.1f} cm"
+        if known := facts.get("uncertainty"):
+            change = (
+                f"calibrated from this recording to {known['rays_deg']:.2f}°, {100 * known['position_m']:.1f} cm and "
+                f"{1000 * known['clock_s']:.1f} ms before adjustment"
+            )
         parts += [
             tag("h3", after.name),
             _note(", ".join(filter(None, (after.topic, lens, change if facts["used"] else "not used")))),
@@ -173,12 +178,17 @@ def _camera_rows(camera: RigCamera) -> dict[str, str]:
     lens, pose = camera.lens, camera.lidar_from_camera
     rows: dict[str, tuple[Any, int]] = {
         "Clock offset, ms": ([1000 * camera.clock_offset_s], 1),
+        "Clock drift, ppm": ([1e6 * camera.clock_drift], 0),
+        "Readout across and down, ms": (1000 * np.array(camera.readout_s), 1),
+        "Vignetting": (camera.vignetting, 2),
         "Position from the LiDAR, m": (pose[:3, 3], 3),
         "Rotation vector, degrees": (np.degrees(rotation_vector(pose)), 2),
         "Focal length, px": ((lens.fx, lens.fy), 1),
         "Principal point, px": ((lens.cx, lens.cy), 1),
         "Distortion": (lens.distortion, 4),
     }
+    if {LENS, POSE} & set(camera.unknown):
+        return dict.fromkeys(rows, "unknown")
     return {name: ", ".join(f"{x:.{digits}f}" for x in numbers) or "none" for name, (numbers, digits) in rows.items()}
 
 

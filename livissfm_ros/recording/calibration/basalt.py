@@ -12,6 +12,7 @@ _MODELS = {
     "pinhole-radtan8": ("pinhole", "k1 k2 p1 p2 k3 k4 k5 k6"),
     "kb4": ("equidistant", "k1 k2 k3 k4"),
     "ds": ("double_sphere", "xi alpha"),
+    "eucm": ("eucm", "alpha beta"),
     "ucm": ("unified", "alpha"),
 }
 

@@ -6,7 +6,9 @@ camera to IMU, others camera to LiDAR. Any chain that reaches the LiDAR places a
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +31,7 @@ class ImageStream:
     lens: Camera | None = None
     lidar_from_camera: Array | None = None
     rectified: bool = False
+    own_clock: bool = False  # as a video file has, whose stamps say nothing of the LiDAR's time
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,7 @@ class CameraFacts:
     views: tuple[View, ...] = ()
     clock_offset_s: float | None = None
     mask: Array | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)  # further fields of a RigCamera
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ _MODELS = {
     ("omni", "radtan"): ("unified", 1),
     ("omni", "none"): ("unified", 1),
     ("ds", "none"): ("double_sphere", 2),
+    ("eucm", "none"): ("eucm", 2),
 }
 
 

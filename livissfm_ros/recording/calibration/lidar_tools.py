@@ -14,6 +14,7 @@ _DIRECT_MODELS = {
     "fisheye": "equidistant",
     "equidistant": "equidistant",
     "omnidir": "unified",
+    "equirectangular": "equirectangular",
 }
 
 
@@ -84,8 +85,14 @@ def _camera_from_lidar(part: Values) -> Link:
 def read_direct(file: Values) -> Calibration:
     camera, meta, results = file.part("camera"), file.optional_part("meta"), file.optional_part("results")
     model = _DIRECT_MODELS[camera.choice("camera_model", _DIRECT_MODELS)]
-    intrinsics = camera.numbers("intrinsics", 5 if model == "unified" else 4)  # xi comes last
-    view = camera.view(model, None, intrinsics[:4], (*intrinsics[4:], *camera.numbers("distortion_coeffs")))
+    if model == "equirectangular":  # its intrinsics are the image's size
+        width, height = camera.numbers("intrinsics", 2)
+        view = camera.view(
+            model, (width, height), (width / 2 / np.pi, height / np.pi, width / 2 - 0.5, height / 2 - 0.5)
+        )
+    else:
+        intrinsics = camera.numbers("intrinsics", 5 if model == "unified" else 4)  # xi comes last
+        view = camera.view(model, None, intrinsics[:4], (*intrinsics[4:], *camera.numbers("distortion_coeffs")))
     if "T_lidar_camera" not in results:
         raise file.refuse("results.T_lidar_camera", "is missing. Finish the calibration with that tool's `calibrate`")
     key = "T_lidar_camera"

@@ -1,6 +1,6 @@
 """Our own calibration file. Every key of a camera is optional, so that it can also complete other tools' files."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from livissfm_ros.recording.calibration.facts import (
 )
 from livissfm_ros.recording.calibration.masks import mask_to_text, read_mask
 from livissfm_ros.recording.calibration.values import Values
-from livissfm_ros.sensors.rig import Rig, RigCamera
+from livissfm_ros.sensors.rig import CLOCK, LENS, POSE, Rig, RigCamera
 
 FORMAT_VERSION = 1
 KEYS = ("format_version", "lidar_frame", "imu_from_lidar", "cameras", "lidars")
@@ -35,6 +35,10 @@ _CAMERA_KEYS = (
     "lidar_from_camera",
     "camera_from_lidar",
     "clock_offset_s",
+    "clock_drift_ppm",
+    "readout_s",
+    "vignetting",
+    "unknown",
     "mask",
 )
 _HEADER = """\
@@ -70,10 +74,29 @@ def read_native(file: Values) -> Calibration:
             views=(_view(entry),) if any(key in entry for key in _LENS_KEYS) else (),
             clock_offset_s=entry.number("clock_offset_s") if "clock_offset_s" in entry else None,
             mask=read_mask(entry.text("mask"), file.source) if "mask" in entry else None,
+            details=_details(entry),
         )
         cameras.append(facts)
     lidars = tuple(map(_lidar, file.parts("lidars")))
     return Calibration(tuple(cameras), tuple(links), lidar_frame=file.text("lidar_frame", ""), lidars=lidars)
+
+
+def _details(entry: Values) -> dict[str, Any]:
+    details: dict[str, Any] = {}
+    for key, count, largest in (("readout_s", 2, 0.2), ("vignetting", 3, 100)):
+        if key in entry:
+            details[key] = tuple(entry.numbers(key, count).tolist())
+            if max(map(abs, details[key])) > largest:
+                raise entry.refuse(key, f"has a number beyond {largest}. Check its unit")
+    if "clock_drift_ppm" in entry:
+        details["clock_drift"] = entry.number("clock_drift_ppm") / 1e6
+        if abs(details["clock_drift"]) > 0.1:
+            raise entry.refuse("clock_drift_ppm", "is over a tenth of the clock's rate. Check its unit")
+    if "unknown" in entry:
+        details["unknown"] = tuple(entry.text("unknown").split())
+        if not set(details["unknown"]) <= {LENS, POSE, CLOCK}:
+            raise entry.refuse("unknown", f"may name only {LENS}, {POSE} and {CLOCK}")
+    return details
 
 
 def _lidar(entry: Values) -> LidarFacts:
@@ -109,12 +132,20 @@ def rig_to_text(rig: Rig) -> str:
 
 
 def write_calibration(rig: Rig, path: Path) -> None:
+    """Without the cameras that could not be calibrated, whose stand-ins another tool might believe."""
+    cameras = (replace(camera, unknown=()) for camera in rig.cameras if not {LENS, POSE} & set(camera.unknown))
     with whole_file(path) as stream:
-        stream.write(rig_to_text(rig).encode())
+        stream.write(rig_to_text(replace(rig, cameras=tuple(cameras))).encode())
 
 
 def _entry(camera: RigCamera) -> dict[str, Any]:
     lens = camera.lens
+    details = {
+        "clock_drift_ppm": camera.clock_drift * 1e6,
+        "readout_s": list(camera.readout_s) * any(camera.readout_s),
+        "vignetting": list(camera.vignetting),
+        "unknown": " ".join(camera.unknown),
+    }
     return {
         "name": camera.name,
         "topic": camera.topic,
@@ -125,5 +156,6 @@ def _entry(camera: RigCamera) -> dict[str, Any]:
         "distortion": [float(value) for value in lens.distortion],
         "lidar_from_camera": camera.lidar_from_camera.tolist(),
         "clock_offset_s": float(camera.clock_offset_s) or 0.0,
+        **{key: value for key, value in details.items() if value},
         **({} if camera.mask is None else {"mask": mask_to_text(camera.mask)}),
     }

@@ -64,6 +64,7 @@ def rig_from_text(text: str) -> Rig:
             facts.topic,
             facts.frame,
             facts.mask,
+            **facts.details,
         )
         for facts in calibration.cameras
     )

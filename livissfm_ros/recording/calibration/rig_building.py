@@ -13,13 +13,16 @@ from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import invert, make_pose
 from livissfm_ros.recording.calibration.facts import IMU, LIDAR, Calibration, CameraFacts, ImageStream, Link, View
 from livissfm_ros.recording.calibration.matching import Matches, match_cameras, plain_topic
-from livissfm_ros.sensors.rig import Rig, RigCamera
+from livissfm_ros.sensors.rig import CLOCK, LENS, POSE, Rig, RigCamera
 
 
 def assemble_rig(
-    streams: Sequence[ImageStream], calibration: Calibration | None = None, lidar_frame: str = ""
+    streams: Sequence[ImageStream], calibration: Calibration | None = None, lidar_frame: str = "", whole: bool = True
 ) -> tuple[Rig, list[str]]:
-    """The rig and warnings. Where files describe some cameras, others that lack a calibration are left out."""
+    """The rig and warnings. Where files describe some cameras, others that lack a calibration are left out.
+
+    If it must be `whole`, a missing lens or extrinsic is an error. Otherwise it is `unknown`, for the mapper to find.
+    """
     calibration = calibration or Calibration()
     if not streams:
         return Rig((), lidar_frame), []
@@ -38,17 +41,28 @@ def assemble_rig(
     cameras, incomplete = [], []
     for stream in streams:
         lens, pose = _lens(stream, facts[stream], views), lidar_from.get(_node(stream))
-        if lens is not None and pose is not None:
-            offset_s = next((one.clock_offset_s for one in facts[stream][::-1] if one.clock_offset_s is not None), 0.0)
-            mask = next((one.mask for one in facts[stream][::-1] if one.mask is not None), None)
-            cameras.append(RigCamera(stream.name, lens, pose, offset_s, stream.topic, stream.frame, mask))
-        elif matches and not facts[stream]:
+        lacking = lens is None or pose is None
+        if lacking and matches and not (facts[stream] or stream.own_clock):
             warnings.append(f"{stream.topic} is not used: neither the recording nor --calib fully calibrates it.")
-        else:
+        elif lacking and whole:
             incomplete.append((stream, lens is None, pose is None))
+        else:
+            cameras.append(_camera(stream, lens, pose, facts[stream]))
     if incomplete:
         raise InputError(_what_is_missing(incomplete, calibration, lidar_frame))
     return Rig(tuple(cameras), lidar_frame), warnings
+
+
+def _camera(stream: ImageStream, lens: Camera | None, pose: Array | None, facts: list[CameraFacts]) -> RigCamera:
+    offset_s = next((one.clock_offset_s for one in facts[::-1] if one.clock_offset_s is not None), 0.0)
+    mask = next((one.mask for one in facts[::-1] if one.mask is not None), None)
+    details = {key: value for one in facts for key, value in one.details.items()}
+    lacks = {LENS: lens is None, POSE: pose is None, CLOCK: stream.own_clock}
+    details["unknown"] = tuple(part for part, lacking in lacks.items() if lacking or part in details.get("unknown", ()))
+    width, height = stream.width, stream.height
+    lens = lens or Camera("equidistant", width, height, max(width, 10) / 2, max(width, 10) / 2, width / 2, height / 2)
+    pose = np.eye(4) if pose is None else pose
+    return RigCamera(stream.name, lens, pose, offset_s, stream.topic, stream.frame, mask, **details)
 
 
 def _node(stream: ImageStream) -> str:

@@ -52,7 +52,7 @@ def describe_image(message: Any) -> ImageHeader:
     encoding = encoding_of(message)
     if hasattr(message, "format"):
         if re.search(r"h\.?26[45]|hevc|av1|vp[89]|theora", encoding):
-            raise BadMessage(f"it is '{encoding[:40]}' video, and only JPEG and PNG can be read")
+            raise BadMessage(f"it is '{encoding[:40]}' video, which cannot be decoded")
         header = read_header(bytes(message.data))
         return header._replace(colour=header.colour or _is_mosaic(encoding))
     _, bits, code = _layout(encoding)
@@ -84,6 +84,12 @@ class ImageReader:
             raise BadMessage("the image cannot be decoded")
         code = cv2.COLOR_BGR2RGB if header.colour and not swapped else mosaic
         return Image.from_pixels(self._camera, stamp_ns, self._rgb(pixels, code))
+
+    def pixels(self, message: Any) -> Array | None:
+        """RGB, without a detour through JPEG where the message holds plain colour."""
+        if hasattr(message, "format") or not describe_image(message).colour:
+            return self.read(message, 0).pixels()
+        return self._rgb(_raw_pixels(message), _layout(encoding_of(message))[2])
 
     def _rgb(self, pixels: Array, code: int | None) -> Array:
         if pixels.itemsize == 2:

@@ -26,7 +26,7 @@ from livissfm_ros.recording.planning.survey import observe, with_own_calibration
 from livissfm_ros.recording.sources.recording import Recording, open_recording
 from livissfm_ros.sensors.frames import Image, Scan
 from livissfm_ros.sensors.overlay import draw_overlay
-from livissfm_ros.sensors.rig import RigCamera
+from livissfm_ros.sensors.rig import CLOCK, RigCamera
 from livissfm_ros.settings.input import InputSettings
 
 _ORIGINS = {"header": "from the stamp", "clock": "absolute", "own": "on the sensor's own clock"}
@@ -50,7 +50,7 @@ def inspect_recording(
     with open_recording(paths, scan_rate_hz=settings.scan_rate_hz) as recording:
         lines, plan, refusal = _contents(recording), None, ""
         try:
-            seen = observe(recording, settings)
+            seen = observe(recording, settings, calibration)
         except InputError as error:  # packets that cannot be decoded
             return _inspection([*lines, "", f"It cannot be mapped as it is. {error}"], mappable=False)
         for attempt in (settings, settings.model_copy(update={"use_cameras": False})):
@@ -118,7 +118,12 @@ def _usage(seen: Observations, plan: Plan, health: Health) -> list[str]:
         lens, (_, _, forward, position) = camera.lens, camera.lidar_from_camera[:3].T
         lines += [
             f"  Camera {camera.name} {camera.topic}, frame '{camera.frame}': {stream.expected:,} images",
-            timing(camera.topic, stream.clock),
+            "    on a clock of its own" if CLOCK in camera.unknown else timing(camera.topic, stream.clock),
+        ]
+        if camera.unknown:
+            lines.append(f"    {lens.width} x {lens.height}; a run calibrates its {' and '.join(camera.unknown)}")
+            continue
+        lines += [
             f"    {lens.width} x {lens.height} {seen.streams[camera.topic].encoding}, {lens.model}"
             f"{' with distortion' * any(lens.distortion)}, focal length {lens.fx:.1f} px"
             f"{', masked' * (camera.mask is not None)}",
@@ -153,6 +158,8 @@ def _first_pairs(recording: Recording, plan: Plan) -> dict[RigCamera, tuple[Imag
     """For each camera, the image and the scan closest in time at the start of the selection."""
     pairs = {}
     for camera, stream in zip(plan.rig.cameras, plan.cameras, strict=True):
+        if camera.unknown:
+            continue
         alone = replace(plan, rig=replace(plan.rig, cameras=(camera,)), cameras=(stream,), stride=1)
         offset_ns = round(camera.clock_offset_s * 1e9)
         scans: deque[Scan] = deque(maxlen=5)
@@ -172,7 +179,7 @@ def _first_pairs(recording: Recording, plan: Plan) -> dict[RigCamera, tuple[Imag
 
 def _calibration_problems(plan: Plan, pairs: dict[RigCamera, tuple[Image, Scan]]) -> list[str]:
     problems = []
-    for camera in plan.rig.cameras:
+    for camera in (camera for camera in plan.rig.cameras if not camera.unknown):
         lens, pose = camera.lens, camera.lidar_from_camera
         if (distance_m := np.linalg.norm(pose[:3, 3])) > 10:
             problems.append(f"{camera.name} is {distance_m:.0f} m from the LiDAR. Is its extrinsic in metres?")

@@ -80,7 +80,9 @@ def describe_streams(
                 f"The camera on {topic} moves against the LiDAR: on /tf, the frame '{moving[0]}' changes. Cameras must "
                 "be fixed. Give its extrinsic with --calib, leave it out of input.image_topics, or use --no-cameras."
             )
-        streams.append(ImageStream(name, topic, frame, image.width, image.height, lens, pose, rectified))
+        streams.append(
+            ImageStream(name, topic, frame, image.width, image.height, lens, pose, rectified, topic in seen.own_clocks)
+        )
     return streams
 
 

@@ -16,6 +16,7 @@ from livissfm_ros.recording.sources.messages import BadMessage, parse, stamp_of
 from livissfm_ros.recording.sources.recording import Recording
 from livissfm_ros.recording.sources.source import Message
 from livissfm_ros.sensors.frames import Image, Scan
+from livissfm_ros.sensors.rig import CLOCK
 
 _MAX_REASONS = 4  # per topic, as reasons can hold sizes
 
@@ -110,8 +111,8 @@ class Decoder:
         if (header.width, header.height) != (camera.lens.width, camera.lens.height):
             raise BadMessage(f"the image is not {camera.lens.width} x {camera.lens.height} like the first")
         stamp_ns = self._stampers[topic].stamp(record_ns if clock.source == "record" else stamp_of(parsed), record_ns)
-        selected = self._is_within(topic, stamp_ns + round(camera.clock_offset_s * 1e9)) and self._is_turn(topic)
-        return reader.read(parsed, stamp_ns) if selected else None
+        within = CLOCK in camera.unknown or self._is_within(topic, stamp_ns + round(camera.clock_offset_s * 1e9))
+        return reader.read(parsed, stamp_ns) if within and self._is_turn(topic) else None
 
     def _is_within(self, topic: str, stamp_ns: int) -> bool:
         if self.plan.start_ns is not None and stamp_ns < self.plan.start_ns:
@@ -133,12 +134,15 @@ class Decoder:
 def read_frames(recording: Recording, decoder: Decoder) -> Iterator[Scan | Image]:
     """Every frame of the decoder's plan, with the sensors within seconds of each other."""
     plan, decoder.source_warnings = decoder.plan, recording.warnings
-    if plan.interleaved:
-        return _gathered(decoder, _read(recording, decoder, plan.topics))
-    offsets_ns = {camera.name: round(camera.clock_offset_s * 1e9) for camera in plan.rig.cameras}
+    # Which part of a video is wanted is not known until its clock is, so it is read whole.
+    videos = [camera.topic for camera in plan.rig.cameras if CLOCK in camera.unknown]
+    timed = [topic for topic in plan.topics if topic not in videos]
+    groups = [timed] if plan.interleaved else [[topic] for topic in timed]
+    offsets_ns = {c.name: round(c.clock_offset_s * 1e9) for c in plan.rig.cameras if c.topic not in videos}
     frames = heapq.merge(
-        *(_read(recording, decoder, [topic]) for topic in plan.topics),
-        key=lambda frame: frame.stamp_ns + (offsets_ns[frame.camera] if isinstance(frame, Image) else 0),
+        *(_read(recording, decoder, topics, plan.seek_ns) for topics in groups),
+        _read(recording, decoder, videos, 0) if videos else (),
+        key=lambda frame: frame.stamp_ns + (offsets_ns.get(frame.camera, 0) if isinstance(frame, Image) else 0),
     )
     return _gathered(decoder, frames)
 
@@ -149,8 +153,8 @@ def _gathered(decoder: Decoder, frames: Iterable[Scan | Image]) -> Iterator[Scan
     yield from decoder.remaining()
 
 
-def _read(recording: Recording, decoder: Decoder, topics: Collection[str]) -> Iterator[Scan | Image]:
-    for message in recording.messages(topics, decoder.plan.seek_ns):
+def _read(recording: Recording, decoder: Decoder, topics: Collection[str], start_ns: int) -> Iterator[Scan | Image]:
+    for message in recording.messages(topics, start_ns):
         if (frame := decoder.decode(message)) is not None:
             yield frame
         past_ns = [decoder.past_end_ns[topic] for topic in topics]

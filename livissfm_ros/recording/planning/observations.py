@@ -47,6 +47,7 @@ class Observations:
         self.streams: dict[str, Seen] = {}
         self.infos: dict[str, Any] = {}
         self.tree = TransformTree()
+        self.own_clocks: set[str] = set()  # topics whose stamps only count from the start
         self.damage: list[str] = []  # what the recording's files warn of
 
     def topics(self, kind: str) -> list[str]:

@@ -37,12 +37,13 @@ _UNITS_M = {"auto": 1.0, "m": 1.0, "cm": 0.01, "mm": 0.001}
 _OFF_CENTRE = 0.2  # of the image's width or height
 
 
-def make_plan(seen: Observations, settings: InputSettings, calibration: Calibration) -> Plan:
+def make_plan(seen: Observations, settings: InputSettings, calibration: Calibration, calibrated: bool = False) -> Plan:
+    """If the cameras must be `calibrated`, one that is not is an error."""
     for link in calibration.frames:
         seen.tree.fix(link.a, link.b, link.a_from_b)
     topics, warnings = choose_lidars(seen, settings, calibration)
     lidars, calibration = mount_lidars(seen, topics, bool(settings.lidar_topic), calibration, warnings)
-    rig = _rig(seen, lidars[0].frame, settings, calibration, warnings)
+    rig = _rig(seen, lidars[0].frame, settings, calibration, calibrated, warnings)
     timings = [lidar_timing(each.topic, each.seen, warnings) for each in lidars]
     lidar, clock, point_times = timings[0]
     first_ns = lidar.first.stamp_ns + clock.shift_ns
@@ -77,6 +78,10 @@ def make_plan(seen: Observations, settings: InputSettings, calibration: Calibrat
         streams.append(LidarStream(each.topic, *timing, each.frame, times, unit_m, timeline.lanes, pose, alone))
     for camera in rig.cameras:
         timeline = timeline_of(seen.streams[camera.topic].head, list(seen.streams[camera.topic].tail))
+        if camera.topic in seen.own_clocks:
+            from_first_scan = Clock(shift_ns=first_ns - timeline.head[0].stamp_ns)
+            cameras.append(Stream(camera.topic, from_first_scan, timeline.period_s, seen.counts[camera.topic]))
+            continue
         own_clock = aligned(camera.topic, timeline, camera.clock_offset_s)
         shift_ns = own_clock.shift_ns + round(camera.clock_offset_s * 1e9)
         _check_overlap(camera.topic, timeline, shift_ns - clock.shift_ns, lidar)
@@ -101,14 +106,21 @@ def make_plan(seen: Observations, settings: InputSettings, calibration: Calibrat
 
 
 def _rig(
-    seen: Observations, lidar_frame: str, settings: InputSettings, calibration: Calibration, warnings: list[str]
+    seen: Observations,
+    lidar_frame: str,
+    settings: InputSettings,
+    calibration: Calibration,
+    whole: bool,
+    warnings: list[str],
 ) -> Rig:
     if not settings.use_cameras:
         warnings += calibration.warnings
         return Rig((), lidar_frame)
     topics, doubts = choose_cameras(seen, settings.image_topics, calibration)
     try:
-        rig, more = assemble_rig(describe_streams(seen, topics, lidar_frame, calibration), calibration, lidar_frame)
+        rig, more = assemble_rig(
+            describe_streams(seen, topics, lidar_frame, calibration), calibration, lidar_frame, whole
+        )
     except InputError as error:
         if len(topics) < 2 or settings.image_topics:
             raise
@@ -117,7 +129,7 @@ def _rig(
         raise InputError(f"input.image_topics names {left_out[0]}, which is uncalibrated. Add it to --calib.")
     warnings += [*doubts, *more, *filter(None, map(_off_centre, rig.cameras))]
     if not topics and (seen.topics("image") or calibration.cameras or _has_video(seen)):
-        warnings.append("No topic holds a camera's raw, JPEG or PNG images, so the LiDAR is mapped alone.")
+        warnings.append("No topic holds a camera's images or video that can be read, so the LiDAR is mapped alone.")
     return _with_masks(with_rectified_lenses(rig, seen), settings.masks)
 
 

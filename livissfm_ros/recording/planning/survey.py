@@ -5,8 +5,11 @@ from itertools import islice, product
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.recording.calibration import Calibration, read_calibration
+from livissfm_ros.recording.calibration.matching import plain_topic
+from livissfm_ros.recording.decoding.camera_info import is_calibrated
 from livissfm_ros.recording.decoding.clocks import SECOND_NS
-from livissfm_ros.recording.planning.camera_choice import frame_of
+from livissfm_ros.recording.decoding.dual_fisheye import DualFisheye, holds_two_fisheyes
+from livissfm_ros.recording.planning.camera_choice import frame_of, info_of
 from livissfm_ros.recording.planning.observations import SAMPLES, Observations, is_static_topic
 from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.recording.planning.planner import make_plan
@@ -20,12 +23,14 @@ _MAX_TRIES = 200  # messages read from one place in a topic
 _MAX_TRANSFORMS = 1000
 _TRANSFORM_WINDOW_NS = 5 * SECOND_NS
 _LIVE_SAMPLES = 5
+_CALIBRATION_WAIT_NS = 30 * SECOND_NS  # for live CameraInfo and tf, before the mapper is left to calibrate
 
 
 def survey(recording: Recording, settings: InputSettings | None = None, calibration: Calibration | None = None) -> Plan:
     """Raises InputError where the recording cannot be mapped."""
     settings = settings or InputSettings()
-    return make_plan(observe(recording, settings), settings, with_own_calibration(recording, settings, calibration))
+    calibration = with_own_calibration(recording, settings, calibration)
+    return make_plan(observe(recording, settings, calibration), settings, calibration)
 
 
 def with_own_calibration(recording: Recording, settings: InputSettings, given: Calibration | None) -> Calibration:
@@ -34,10 +39,33 @@ def with_own_calibration(recording: Recording, settings: InputSettings, given: C
     return (read_calibration(files) if files else Calibration()) + (given or Calibration())
 
 
-def observe(recording: Recording, settings: InputSettings) -> Observations:
+def observe(recording: Recording, settings: InputSettings, calibration: Calibration | None = None) -> Observations:
     """Reads a bounded number of messages, however long the recording."""
-    seen = Observations()
     _decode_packets(recording, settings)
+    if settings.use_cameras:
+        recording.decode_video()
+    seen = _observe(recording, settings)
+    return (
+        _observe(recording, settings) if _split_dual_fisheyes(recording, seen, calibration or Calibration()) else seen
+    )
+
+
+def _split_dual_fisheyes(recording: Recording, seen: Observations, calibration: Calibration) -> bool:
+    """Those whose frames nothing describes as one lens's."""
+    described = {plain_topic(facts.topic) for facts in calibration.cameras if facts.views}
+    found = False
+    for topic, image in ((topic, stream.image) for topic, stream in seen.streams.items() if stream.image):
+        if plain_topic(topic) in described or ((info := info_of(seen, topic)) and is_calibrated(info)):
+            continue
+        if holds_two_fisheyes(recording, topic, image.width, image.height):
+            recording.add(DualFisheye(recording, topic, image.height > image.width), topic in seen.own_clocks, topic)
+            found = True
+    return found
+
+
+def _observe(recording: Recording, settings: InputSettings) -> Observations:
+    seen = Observations()
+    seen.own_clocks = recording.own_clocks
     for link in recording.links:
         seen.tree.fix(*link)
     seen.types, seen.counts, seen.damage = dict(recording.types), recording.counts(), recording.warnings
@@ -47,7 +75,7 @@ def observe(recording: Recording, settings: InputSettings) -> Observations:
             seen.add(message)
             if seen.has_enough(topic):
                 break
-    for topic in (topic for topic, stream in seen.streams.items() if stream.head):
+    for topic in (topic for topic, stream in seen.streams.items() if stream.head and topic not in seen.own_clocks):
         _observe_end(recording, seen, topic)
     _observe_transforms(recording, seen, [topic for topic in useful if kind_of(seen.types[topic]) == "transforms"])
     return seen
@@ -127,7 +155,7 @@ class LiveSurvey:
 
     def __init__(self, settings: InputSettings | None = None, calibration: Calibration | None = None) -> None:
         self._settings, self._calibration = settings or InputSettings(), calibration or Calibration()
-        self._seen = Observations()
+        self._seen, self._newest_ns = Observations(), 0
 
     def announce(self, types: Mapping[str, str]) -> list[str]:
         """Take note of the topics that exist (with their types), and return those worth subscribing to."""
@@ -138,6 +166,7 @@ class LiveSurvey:
         self._seen.types[message.topic] = message.type
         self._seen.counts[message.topic] = self._seen.counts.get(message.topic, 0) + 1
         self._seen.add(message)
+        self._newest_ns = max(self._newest_ns, message.time_ns)
 
     def missing(self) -> str | None:
         """What it is waiting for. A camera that is announced gets a few seconds of scans to send its first images."""
@@ -157,4 +186,6 @@ class LiveSurvey:
 
     def plan(self) -> Plan:
         """From what has arrived so far. Raises InputError if that is not enough."""
-        return make_plan(self._seen, self._settings, self._calibration)
+        clouds = [stream for stream in self._seen.streams.values() if stream.cloud]
+        waited_ns = max((self._newest_ns - stream.head[0].record_ns for stream in clouds), default=0)
+        return make_plan(self._seen, self._settings, self._calibration, calibrated=waited_ns < _CALIBRATION_WAIT_NS)

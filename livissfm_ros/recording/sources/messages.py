@@ -22,7 +22,10 @@ TIME_FIELDS = (
 )
 VELODYNE_SCAN, OUSTER_PACKET = "velodyne_msgs/msg/VelodyneScan", "ouster_sensor_msgs/msg/PacketMsg"
 
+FFMPEG_PACKET, COMPRESSED_VIDEO = "ffmpeg_image_transport_msgs/msg/FFMPEGPacket", "foxglove_msgs/msg/CompressedVideo"
 _PACKET_DEFINITIONS = {
+    FFMPEG_PACKET: "std_msgs/Header header\nint32 width\nint32 height\nstring encoding\nuint64 pts\nuint8 flags\n"
+    "bool is_bigendian\nuint8[] data",
     "velodyne_msgs/msg/VelodynePacket": "builtin_interfaces/Time stamp\nuint8[1206] data",
     VELODYNE_SCAN: "std_msgs/Header header\nVelodynePacket[] packets",
     OUSTER_PACKET: "uint8[] buf",
@@ -31,6 +34,8 @@ _KINDS = {
     CLOUD: "cloud",
     IMAGE: "image",
     COMPRESSED_IMAGE: "image",
+    FFMPEG_PACKET: "image",
+    COMPRESSED_VIDEO: "image",
     CAMERA_INFO: "camera_info",
     TRANSFORMS: "transforms",
     "tf/msg/tfMessage": "transforms",
@@ -53,7 +58,7 @@ def is_ouster_packet(type_name: str) -> bool:
 
 
 def parse(message: Message) -> Any:
-    """As a ROS 2 message object. Livox's CustomMsg becomes a PointCloud2."""
+    """As a ROS 2 message object. Livox's CustomMsg becomes a PointCloud2, and a packet of video a CompressedImage."""
     from rosbags.serde import SerdeError
 
     if message.problem:
@@ -63,8 +68,13 @@ def parse(message: Message) -> Any:
     try:
         if _is_livox(type_name):
             return _parse_livox(message.data, message.ros1)
+        if type_name == COMPRESSED_VIDEO:
+            return _parse_compressed_video(message.data, message.ros1)
         data = _types().ros1_to_cdr(message.data, type_name) if message.ros1 else memoryview(message.data)
-        return _types().deserialize_cdr(data, type_name)
+        parsed = _types().deserialize_cdr(data, type_name)
+        if type_name == FFMPEG_PACKET:
+            return _types().types[COMPRESSED_IMAGE](parsed.header, parsed.encoding, parsed.data)
+        return parsed
     except (SerdeError, struct.error, ValueError, IndexError, AssertionError, OverflowError):
         raise BadMessage("the message is damaged: its declared sizes disagree with its bytes") from None
 
@@ -87,6 +97,12 @@ def write_compressed_image(frame: str, stamp_ns: int, encoded: bytes) -> bytes:
     form = "png" if encoded.startswith(b"\x89PNG") else "jpeg"
     image = _types().types[COMPRESSED_IMAGE](_header(frame, stamp_ns), form, np.frombuffer(encoded, np.uint8))
     return bytes(_types().serialize_cdr(image, COMPRESSED_IMAGE))
+
+
+def image_message(topic: str, record_ns: int, frame: str, stamp_ns: int, rgb: Array) -> Message:
+    (height, width, _), data = rgb.shape, np.ascontiguousarray(rgb).ravel()
+    image = _types().types[IMAGE](_header(frame, stamp_ns), height, width, "rgb8", 0, 3 * width, data)
+    return Message(topic, IMAGE, record_ns, bytes(_types().serialize_cdr(image, IMAGE)))
 
 
 @cache
@@ -112,6 +128,20 @@ def _cloud(frame: str, stamp_ns: int, points: Array) -> Any:
     ]
     header, data = _header(frame, stamp_ns), points.view(np.uint8)
     return types[CLOUD](header, 1, len(points), fields, False, points.itemsize, points.nbytes, data, False)
+
+
+def _parse_compressed_video(data: bytes, ros1: bool) -> Any:
+    """By offsets, since later versions of the message have more fields at its end."""
+    order, position = "<" if ros1 or data[1] else ">", 0 if ros1 else 4
+    (seconds, nanoseconds), parts = struct.unpack_from(f"{order}iI", data, position), []
+    position += 8
+    for _ in ("frame", "data", "format"):
+        position += 0 if ros1 else -position % 4
+        (length,) = struct.unpack_from(f"{order}I", data, position)
+        parts.append(np.frombuffer(data, np.uint8, length, position + 4))
+        position += 4 + length
+    frame, form = (parts[k].tobytes().rstrip(b"\0").decode() for k in (0, 2))
+    return _types().types[COMPRESSED_IMAGE](_header(frame, seconds * 10**9 + nanoseconds), form, parts[1])
 
 
 def _is_livox(type_name: str) -> bool:

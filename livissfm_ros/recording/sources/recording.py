@@ -1,4 +1,4 @@
-"""Opens bags, folders of scans and KITTI folders as one recording."""
+"""Opens bags, folders of scans, KITTI folders, videos and folders of images as one recording."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import heapq
 import os
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from itertools import accumulate, count
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.recording.sources.bag import holds_bag, open_bag
 from livissfm_ros.recording.sources.compression import ZSTD_MAGIC, unpack
+from livissfm_ros.recording.sources.image_folder import ImageFolder, image_files_in
 from livissfm_ros.recording.sources.kitti_folder import KittiFolder, is_kitti_folder, kitti_folders_inside
 from livissfm_ros.recording.sources.messages import CLOUD, VELODYNE_SCAN, is_ouster_packet
 from livissfm_ros.recording.sources.ouster_packets import OusterPackets
@@ -21,6 +22,8 @@ from livissfm_ros.recording.sources.scan_files import SUFFIXES
 from livissfm_ros.recording.sources.scan_folder import ScanFolder, scan_files_in
 from livissfm_ros.recording.sources.source import Merged, Message, Source
 from livissfm_ros.recording.sources.velodyne_packets import VelodynePackets
+from livissfm_ros.recording.sources.video_file import VIDEO_SUFFIXES, VideoFile
+from livissfm_ros.recording.sources.video_packets import VideoPackets
 
 Backend = Callable[[Path], Source | None]
 _MAX_PAUSE_S = 60
@@ -46,6 +49,8 @@ class Recording(Source):
         self.links: list[tuple[str, str, Array]] = []  # that a driver would add to tf: parent, child and pose
         self._paths, self._stored = paths, _Stored(sources)
         self._packets: dict[str, VelodynePackets | OusterPackets] = {}
+        self._derived: dict[str, Source] = {}  # by topic: video, folders of images, and parts of images
+        self.own_clocks: set[str] = set()  # topics whose stamps only count from the start
         self.resources = ExitStack()  # open files and temporary folders
         self.types, self.warnings = dict(self._stored.types), self._stored.warnings
         self.start_ns, self.end_ns = self._stored.start_ns, self._stored.end_ns
@@ -59,12 +64,32 @@ class Recording(Source):
                 self.warn(f"Two of the bags were recorded {gap_s:,.0f} s apart. Are they of one recording?")
 
     def counts(self) -> dict[str, int]:
-        return self._stored.counts() | {topic: packets.scans for topic, packets in self._packets.items()}
+        counts = self._stored.counts() | {topic: packets.scans for topic, packets in self._packets.items()}
+        return counts | {topic: source.counts()[topic] for topic, source in self._derived.items()}
 
     def messages(self, topics: Collection[str], start_ns: int = 0) -> Iterator[Message]:
         decoded = [self._packets[topic].clouds(start_ns) for topic in topics if topic in self._packets]
-        stored = self._stored.messages([topic for topic in topics if topic not in self._packets], start_ns)
+        for source in dict.fromkeys(self._derived[topic] for topic in topics if topic in self._derived):
+            decoded.append(source.messages([topic for topic in topics if self._derived.get(topic) is source], start_ns))
+        stored = self._stored.messages(
+            [t for t in topics if t not in self._packets and t not in self._derived], start_ns
+        )
         return heapq.merge(stored, *decoded, key=lambda message: message.time_ns) if decoded else stored
+
+    def add(self, source: Source, own_clock: bool = False, instead_of: str = "") -> None:
+        """Offer this source's topics too. The one that it is made from can still be read, but is no longer listed."""
+        for text in source.warnings:
+            self.warn(text)
+        source.warnings = self.warnings
+        self.types.pop(instead_of, None)
+        self.types |= source.types
+        self._derived |= dict.fromkeys(source.types, source)
+        self.own_clocks |= set(source.types if own_clock else ())
+
+    def decode_video(self) -> None:
+        """From now on, topics with packets of video hold images."""
+        for source in VideoPackets.find(self._stored):
+            self.add(source)
 
     def packet_topics(self) -> list[str]:
         """Those whose raw packets can be decoded."""
@@ -105,7 +130,11 @@ def open_recording(
         raise InputError("No recording was given. Name a bag, a folder of scans or a KITTI folder.")
     with ExitStack() as resources:
         scratch, sources, opened = _scratch_names(resources), [], []
-        for path in {os.path.realpath(given): Path(given) for given in map(os.path.expanduser, paths)}.values():
+        unique = {os.path.realpath(given): Path(given) for given in map(os.path.expanduser, paths)}.values()
+        pictures = list(filter(_holds_pictures, unique))
+        if len(pictures) == len(unique):
+            raise InputError(f"{pictures[0]} holds pictures but no scans. Name the LiDAR's bag too.")
+        for path in (path for path in unique if path not in pictures):
             try:
                 path = path.parent if path.name == "metadata.yaml" and path.is_file() else path
                 sources.append(_open(path, backend, scratch, scan_rate_hz))
@@ -114,8 +143,32 @@ def open_recording(
                 raise InputError(f"{error.filename or path} cannot be read: {error.strerror}.") from None
             resources.callback(sources[-1].close)
         recording = Recording(sources, opened)
+        for path in pictures:
+            _add_pictures(recording, path, scan_rate_hz)
         recording.resources = resources.pop_all()
     return recording
+
+
+def _holds_pictures(path: Path) -> bool:
+    if not os.path.isdir(path):
+        return path.suffix.lower() in VIDEO_SUFFIXES and os.path.isfile(path)
+    with suppress(OSError):
+        return len(image_files_in(path)) > 1 and not (holds_bag(path) or is_kitti_folder(path) or scan_files_in(path))
+    return False
+
+
+def _add_pictures(recording: Recording, path: Path, rate_hz: float) -> None:
+    try:
+        source = (
+            ImageFolder(path, recording, rate_hz)
+            if path.is_dir()
+            else VideoFile(path, recording.start_ns, recording.types)
+        )
+    except OSError as error:
+        raise InputError(f"{error.filename or path} cannot be read: {error.strerror}.") from None
+    if repeated := source.types.keys() & recording.types.keys():
+        raise InputError(f"{path} would be the topic {min(repeated)}, which exists already. Rename the folder.")
+    recording.add(source, own_clock=not isinstance(source, ImageFolder) or source.own_clock)
 
 
 def _open(path: Path, backend: Backend | None, scratch: Callable[[], Path], scan_rate_hz: float) -> Source:
