@@ -38,10 +38,23 @@ setup(
     zip_safe=False,  # Numba caches kernels by their source files
     install_requires=[line for line in (HERE / "requirements.txt").read_text().splitlines() if line[:1].isalpha()],
     extras_require={
+        "e57": ["pye57>=0.4"],
+        "earth": ["pyproj>=3.4"],
         "mesh": ["scikit-image"],
         "ouster": ["ouster-sdk>=0.12"],
         "velodyne": ["velodyne-decoder>=3.1"],
-        "test": ["evo", "hypothesis", "plyfile", "pycolmap", "pypcd4", "pytest", "scikit-image", "velodyne-decoder"],
+        "test": [
+            "evo",
+            "hypothesis",
+            "plyfile",
+            "pycolmap",
+            "pye57",
+            "pypcd4",
+            "pyproj",
+            "pytest",
+            "scikit-image",
+            "velodyne-decoder",
+        ],
         "lint": [
             'import-linter>=2.18; python_version >= "3.11"',
             "mypy>=2.5,<2.6",

@@ -31,6 +31,7 @@ Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A settings fi
 Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting, such as cloud.resolution_m=0.02.")
 ]
+Frame = Annotated[str | None, typer.Option(metavar="NAME", help="Of the results: first (the default), level or earth.")]
 NoCameras = Annotated[bool, typer.Option("--no-cameras", help="Use the LiDAR alone.")]
 
 
@@ -64,12 +65,14 @@ def run(
     end: Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop this long after the first scan.")] = None,
     stride: Annotated[int | None, typer.Option(metavar="N", help="Use every Nth scan and image.")] = None,
     strict: Annotated[bool, typer.Option("--strict", help="Exit with 3 if the map is doubtful.")] = False,
+    frame: Frame = None,
 ) -> None:
     """Map a recording. After an interruption, the same command resumes."""
     with _reporting("Nothing is lost: the same command resumes.") as display:
         from livissfm_ros.jobs.run import run as run_job
 
         overrides = _overrides(assignments, no_cameras, start_s=start, end_s=end, stride=stride)
+        overrides += [f"output.frame={frame}"] if frame else []
         results = run_job(bags, out, calib or (), config, overrides, display.progress, display.notify)
     print(printable(_summary(results.report, results.folder)))
     if strict and results.report["doubts"]:
@@ -106,12 +109,13 @@ def export(
     ],
     out: Annotated[Path, typer.Option(metavar="PATH", help="The file or folder to write.")],
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier export at PATH.")] = False,
+    crs: Annotated[str, typer.Option(metavar="EPSG:N", help="For a map on the earth, in place of its UTM zone.")] = "",
 ) -> None:
     """Write a finished map in another tool's format."""
     with _reporting():
         from livissfm_ros.jobs.export import export as write_export
 
-        written = write_export(folder, format, out, overwrite)
+        written = write_export(folder, format, out, overwrite, crs)
     print(printable(f"Wrote {written}"))
 
 

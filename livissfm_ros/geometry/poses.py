@@ -67,6 +67,14 @@ def skew(vector: Array) -> Array:
     return matrix - np.swapaxes(matrix, -1, -2)
 
 
+def levelling(up: Array) -> Array:
+    """The least turn that takes a direction onto z."""
+    axis = np.cross(up, (0, 0, 1))
+    sine = np.linalg.norm(axis)
+    axis = axis / sine if sine > 1e-9 else np.array([1.0, 0, 0])
+    return make_pose(rotation_matrix(axis * np.arctan2(sine, up[2])), np.zeros(3))
+
+
 def align_points(source: Array, target: Array) -> Array:
     """The `target_from_source` that fits paired points best in least squares."""
     source_mean, target_mean = source.mean(0), target.mean(0)

@@ -15,7 +15,7 @@ from livissfm_ros.products.finished_map import FinishedMap
 _OWN_FILES = ("cloud.ply", "trajectory.tum", "report.json", "report.html", "config.yaml", "calibration.yaml")
 
 
-def export(folder: Path | str, format: str, out: Path | str, overwrite: bool = False) -> Path:
+def export(folder: Path | str, format: str, out: Path | str, overwrite: bool = False, crs: str = "") -> Path:
     """Write the results in `folder` to the file or folder `out`, whole or not at all, and return its path.
 
     Nothing that exists is replaced without `overwrite`, and even then only what has the name of something written.
@@ -23,10 +23,14 @@ def export(folder: Path | str, format: str, out: Path | str, overwrite: bool = F
     folder, out = Path(folder).expanduser(), Path(out).expanduser()
     if format not in FORMATS:
         raise InputError(f"Unknown format '{format}'. Use one of: {', '.join(FORMATS)}.")
+    if crs and format not in ("las", "laz", "e57"):
+        raise InputError(f"Only las, laz and e57 take a --crs; {format} stays in the map's frame. Leave it out.")
     if not (folder / "report.json").is_file():
         raise InputError(f"{folder} holds no finished map. Give the output folder of `livissfm run`.")
     report = read_json(folder / "report.json")
-    finished = FinishedMap(folder / "cloud.ply", folder / "trajectory.tum", report, partial(open_published, folder))
+    finished = FinishedMap(
+        folder / "cloud.ply", folder / "trajectory.tum", report, partial(open_published, folder), crs
+    )
     is_folder = writes_folder(format)
     if format == "occupancy" and out.suffix in (".yaml", ".pgm") and not out.is_dir():
         is_folder, out = False, out.with_suffix(".yaml")

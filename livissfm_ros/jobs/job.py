@@ -18,9 +18,11 @@ from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.mapping.mapper import Mapper
 from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.mapping.storage.map_file import load_result, save_result
+from livissfm_ros.products.frame.placing import in_frame
 from livissfm_ros.products.publication import write_results
 from livissfm_ros.recording.calibration import rig_to_text, write_calibration
 from livissfm_ros.runtime import compile_notice, shared_cores
+from livissfm_ros.sensors.references import References
 from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.loading import Settings, settings_to_text
 
@@ -43,6 +45,7 @@ class Job:
     ) -> None:
         self.settings = settings
         self.result: MapResult | None = None  # once mapping has ended
+        self.published: MapResult | None = None  # the last one, in the frame of the results
         self.progress: ProgressCallback = progress or (lambda stage, done, total: None)
         self.notify: Notify = notify or (lambda text: None)
         self._reading: dict[str, Any] = {}
@@ -81,8 +84,13 @@ class Job:
                 self.notify(f"An unfinished live recording is kept. To map it: livissfm run {unfinished} --out DIR")
         return self.folder
 
-    def begin(self, rig: Rig, source: str | None) -> Mapper:
+    def begin(self, rig: Rig, source: str | None, references: References | None = None) -> Mapper:
         """`source` is the `recording_identity` of the input, or None for live input."""
+        self._references = references or References()
+        if self.settings.output.frame == "earth" and not len(self._references.fixes):
+            raise InputError(
+                "--frame earth needs the GNSS fixes of a bag. Record them and map the bag, or use --frame level."
+            )
         identity = run_identity(source or "", rig, self.settings)
         if source is None:
             self._begin_live(rig, identity)
@@ -144,13 +152,15 @@ class Job:
 
     def _publish(self, result: MapResult, extra: Mapping[str, Any]) -> dict[str, Any]:
         store = FrameStore(self.folder / workspace.FRAMES, result.rig)
-        # Masks that were found belong to this recording; only the user's own carry over to the next.
-        cameras = (replace(new, mask=old.mask) for new, old in zip(result.rig.cameras, result.initial_rig.cameras))
+        result, frame = in_frame(result, store, self._references, self.settings.output.frame)
         with self._output.publishing(self.folder.name) as staging:
-            report = write_results(staging, result, store, self.settings.cloud, extra, self.progress)
+            report = write_results(staging, result, store, self.settings.cloud, {**extra, **frame}, self.progress)
+            # Masks that were found belong to this recording; only the user's own carry over to the next.
+            cameras = (replace(new, mask=old.mask) for new, old in zip(result.rig.cameras, result.initial_rig.cameras))
             write_calibration(replace(result.rig, cameras=tuple(cameras)), staging / "calibration.yaml")
             (staging / "config.yaml").write_text(settings_to_text(self.settings), encoding="utf-8")
             save_result(result, staging / WORKSPACE / workspace.RESULT)
+        self.published = result
         workspace.drop_other_runs(self._output.workspace, self.folder)
         return report
 

@@ -28,6 +28,6 @@ class Results:
         """Rows with the fields `xyz`, `rgb`, `intensity` and `colored`: all, or an even sample."""
         return read_cloud(self.folder / "cloud.ply", max_points)
 
-    def export(self, format: str, out: Path | str, overwrite: bool = False) -> Path:
+    def export(self, format: str, out: Path | str, overwrite: bool = False, crs: str = "") -> Path:
         """As `livissfm export`."""
-        return export(self.folder, format, Path(out), overwrite)
+        return export(self.folder, format, Path(out), overwrite, crs)

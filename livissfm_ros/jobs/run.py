@@ -45,10 +45,10 @@ def run(
 
 def _map_recording(job: Job, paths: list[Path], calibration: Calibration) -> None:
     with open_recording(paths, scan_rate_hz=job.settings.input.scan_rate_hz) as recording:
-        plan = survey(recording, job.settings.input, calibration)
+        plan = survey(recording, job.settings.input, calibration, job.settings.output.frame == "earth")
         cameras = ", ".join(stream.topic for stream in plan.cameras)
         job.notify(f"LiDAR: {', '.join(plan.lidar_topics)}. Cameras: {cameras or 'none'}.")
-        job.begin(plan.rig, recording_identity(paths))
+        job.begin(plan.rig, recording_identity(paths), plan.references)
         decoder = Decoder(plan)
         reading_s = _feed(job, read_frames(recording, decoder), plan.scans)
     summary = decoder.summary()

@@ -1,10 +1,13 @@
 """What the mapper knows, so far or in the end."""
 
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.sensors.rig import Rig
 
@@ -30,6 +33,13 @@ class Piece:
         """The pose of each image's optical frame."""
         extrinsics = np.array([camera.lidar_from_camera for camera in rig.cameras]).reshape(-1, 4, 4)
         return self.trajectory.at(self.image_times(rig)) @ extrinsics[self.images["camera"]]
+
+    def moved(self, poses: Array, rig: Rig) -> Piece:
+        """With these poses at its knots. Each landmark goes with an image that sees it."""
+        old = self.trajectory
+        new, times = Trajectory.from_poses(old.origin_ns, old.times, poses), np.zeros(len(self.landmarks))
+        times[self.observations["landmark"]] = self.image_times(rig)[self.observations["image"]]
+        return replace(self, trajectory=new, landmarks=transform(new.at(times) @ invert(old.at(times)), self.landmarks))
 
     def image_times(self, rig: Rig) -> Array:
         return self.trajectory.seconds(self.images["stamp_ns"]) + rig.lags_s(self.images)
@@ -66,3 +76,4 @@ class MapResult:
     min_range_m: float = 0.0  # nearer points were left out of registration, and may be the operator or the vehicle
     max_range_m: float = 100.0
     intensity_scale: float = 1.0  # takes the sensor's intensity to about 0..255
+    up: tuple[float, ...] = ()  # in the map, once the results have been written

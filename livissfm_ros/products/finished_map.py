@@ -16,6 +16,7 @@ class FinishedMap:
     report: Mapping[str, Any]
     # Called only by the formats that need scans or images, so the others work after the workspace has been deleted.
     open_sources: Callable[[], tuple[MapResult, FrameStore]]
+    crs: str = ""  # for a map on the earth; empty takes its UTM zone
 
     @property
     def resolution_m(self) -> float:

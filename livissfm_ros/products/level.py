@@ -4,11 +4,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import make_pose, rotation_matrix
-from livissfm_ros.mapping.map_result import Piece
+from livissfm_ros.geometry.poses import levelling
+from livissfm_ros.mapping.map_result import MapResult, Piece
 from livissfm_ros.sensors.rig import Rig
 
-_QUERIES = 4000
+_SAMPLE, _QUERIES = 50_000, 4000
 _PARALLEL = np.cos(np.radians(8))
 
 
@@ -49,9 +49,14 @@ def level_from_map(points: Array, piece: Piece, rig: Rig, lidar_up: Array | None
             up = np.sign(along) * (np.abs(along) > _PARALLEL) @ normals
             up /= np.linalg.norm(up)
         up = up * _sign(np.array(guesses) @ up, (points - poses[:, :3, 3].mean(0)) @ up)
-    axis = np.cross(up, (0, 0, 1))
-    axis = axis / np.linalg.norm(axis) if np.linalg.norm(axis) > 1e-9 else np.array([1.0, 0, 0])
-    return make_pose(rotation_matrix(axis * np.arccos(np.clip(up[2], -1, 1))), np.zeros(3))
+    return levelling(up)
+
+
+def levelled(points: Array, result: MapResult) -> Array:
+    """`level_from_map` by the up that the run found, or by the cloud for results that have none."""
+    if result.up:
+        return levelling(np.array(result.up))
+    return level_from_map(points[:: len(points) // _SAMPLE + 1].astype(float), result.pieces[0], result.rig)
 
 
 def _sign(votes: Array, heights: Array) -> float:

@@ -15,7 +15,7 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 PACKAGE = "livissfm_ros"
-_SECTIONS = ("input.", "mapping.", "cloud.", "ros.")
+_SECTIONS = ("input.", "mapping.", "cloud.", "output.", "ros.")
 _SHOWN = ("trajectory", "odometry", "scan", "landmarks", "map", "voxels", "loops", "cameras")
 _VIEW = ("view/map", "view/path", "view/caption")
 

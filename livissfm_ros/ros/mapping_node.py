@@ -12,6 +12,7 @@ from livissfm_ros.mapping.events import Doubted, Event, ScanRegistered
 from livissfm_ros.recording.calibration import calibration_for
 from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.ros.display import Display
+from livissfm_ros.ros.levelled import Levelled
 from livissfm_ros.ros.link import Receiver
 from livissfm_ros.ros.live_feed import LiveFeed
 from livissfm_ros.ros.odometry import PoseOutput
@@ -23,6 +24,7 @@ from livissfm_ros.ros.status import Status
 from livissfm_ros.sensors.frames import Scan
 
 _IDLE_S = 0.1
+_LEVEL = 0.9994  # the cosine of 2 degrees
 
 
 class MappingNode:
@@ -92,9 +94,14 @@ class MappingNode:
 
     def _begin(self, plan: Plan) -> None:
         self._job.settings = self._job.settings.model_copy(update={"input": self._feed.settings})
-        mapper = self._job.begin(plan.rig, self._feed.source)
-        mapper.subscribe(self._observe)
-        self._display.follow(mapper)
+        mapper = self._job.begin(plan.rig, self._feed.source, plan.references)
+        shown: Any = mapper if self._job.settings.output.frame == "first" else Levelled(mapper, plan.references)
+        if shown is mapper and (plan.references.base_up[2:] < _LEVEL).any():
+            self._say(
+                "The LiDAR is not level on the robot, so `map` is tilted. output.frame:=level gives z up, as REP 105 asks."
+            )
+        shown.subscribe(self._observe)
+        self._display.follow(shown)
         self._poses.lidar_frame = plan.rig.lidar_frame
         self._status.doubts = []
         self._status.working(f"Mapping {', '.join(plan.topics)}.")
@@ -141,15 +148,16 @@ class MappingNode:
         report = self._job.finish(*self._reading())
         self._written = True
         self._figures |= {key: report[key] for key in ("scans", "scans_registered", "images")} | {"stage": ""}
-        assert self._job.result is not None
-        self._status.doubts = self._job.result.doubts
+        result = self._job.published
+        assert result is not None
+        self._status.doubts = result.doubts
         if self._status.doubts:
             self._log.warning("The map is doubtful.")
         for warning in report["warnings"]:  # the doubts come first
             self._log.warning(for_nodes(warning))
         outcome = f"Mapped {report['scans_registered']} of {report['scans']} scans. The results are in {self._job.out}."
-        self._poses.show_final(self._job.result.pieces[0])
-        self._display.show_final(self._job.result, self._job.out / "cloud.ply", self._staying and not self._interrupted)
+        self._poses.show_final(result.pieces[0])
+        self._display.show_final(result, self._job.out / "cloud.ply", self._staying and not self._interrupted)
         self._writing = None
         self._status.working(outcome)
         outcome = _with_verdict(report, outcome)

@@ -30,6 +30,7 @@ _OPTIONS = {
     "--calib": "calib:=FILE",
     "--no-cameras": "input.use_cameras:=false",
     "--set": "KEY:=VALUE",
+    "--frame": "output.frame:=FRAME",
     "--end": "input.end_s:=SECONDS",
     "--start": "input.start_s:=SECONDS",
 }

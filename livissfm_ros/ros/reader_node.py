@@ -24,7 +24,7 @@ class ReaderNode:
         link, settings, bags = self._link, self._parameters.settings.input, self._parameters.paths("bag")
         calibration = calibration_for(self._parameters.paths("calib"), settings.use_cameras)
         with open_recording(bags, rosbag2_backend, settings.scan_rate_hz) as recording:
-            plan = survey(recording, settings, calibration)
+            plan = survey(recording, settings, calibration, self._parameters.settings.output.frame == "earth")
             link.tell(plan=plan.to_json(), source=recording_identity(bags), settings=settings.model_dump(mode="json"))
             decoder = Decoder(plan)
             # The mapping node asks for nothing if it has mapped this recording before.

@@ -13,6 +13,7 @@ from livissfm_ros.settings.cloud import CloudSettings
 from livissfm_ros.settings.documents import parse_document, refuse_missing_space, suggestion
 from livissfm_ros.settings.input import InputSettings
 from livissfm_ros.settings.mapping import MappingSettings
+from livissfm_ros.settings.output import OutputSettings
 from livissfm_ros.settings.ros import RosSettings
 from livissfm_ros.settings.section import Section
 from livissfm_ros.settings.text import read_text
@@ -38,6 +39,7 @@ class Settings(Section):
     input: InputSettings = InputSettings()
     mapping: MappingSettings = MappingSettings()
     cloud: CloudSettings = CloudSettings()
+    output: OutputSettings = OutputSettings()
     ros: RosSettings = RosSettings()
 
 

@@ -10,9 +10,10 @@ from rosbags.rosbag2 import Reader, StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 from scipy.spatial.transform import Rotation
 
+from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.sensors.frames import Image, Scan
-from livissfm_ros.sensors.rig import Rig, RigCamera
+from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.simulation.lidar import START_NS
 
 LIDAR_TOPIC = "/lidar/points"
@@ -36,11 +37,17 @@ def write_bag(path: Path, frames: Iterable[Scan | Image], rig: Rig, velodyne: bo
 
         def write(topic: str, message: Any) -> None:
             if topic not in connections:
-                connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=_types())
-            writer.write(connections[topic], arrival_ns, _types().serialize_cdr(message, message.__msgtype__))
+                connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=types())
+            writer.write(connections[topic], arrival_ns, types().serialize_cdr(message, message.__msgtype__))
 
         if cameras and calibrated:
-            write("/tf_static", _make("tf2_msgs/TFMessage", [_transform(rig, camera) for camera in rig.cameras]))
+            write(
+                "/tf_static",
+                make(
+                    "tf2_msgs/TFMessage",
+                    [transform_message(rig.lidar_frame, c.frame, c.lidar_from_camera) for c in rig.cameras],
+                ),
+            )
         for frame in frames:
             lasts_s = float(np.max(np.asarray(frame.offsets_s), initial=0)) if isinstance(frame, Scan) else 0.0
             arrival_ns = max(arrival_ns + 1, frame.stamp_ns + round(lasts_s * 1e9) + _LATENCY_NS)
@@ -48,10 +55,10 @@ def write_bag(path: Path, frames: Iterable[Scan | Image], rig: Rig, velodyne: bo
                 write(LIDAR_TOPIC, _cloud(frame, rig.lidar_frame, velodyne))
                 continue
             camera = cameras[frame.camera]
-            header, data = _header(frame.stamp_ns, camera.frame), np.frombuffer(frame.encoded, np.uint8)
+            head, data = header(frame.stamp_ns, camera.frame), np.frombuffer(frame.encoded, np.uint8)
             if calibrated and has_camera_info(camera.lens):
-                write(f"/{camera.name}/camera_info", _camera_info(header, camera.lens))
-            write(camera.topic, _make("sensor_msgs/CompressedImage", header, "bgr8; jpeg compressed bgr8", data))
+                write(f"/{camera.name}/camera_info", _camera_info(head, camera.lens))
+            write(camera.topic, make("sensor_msgs/CompressedImage", head, "bgr8; jpeg compressed bgr8", data))
 
 
 def read_bag(path: Path) -> Iterator[Scan | Image]:
@@ -59,7 +66,7 @@ def read_bag(path: Path) -> Iterator[Scan | Image]:
     with Reader(path) as reader:
         wanted = [each for each in reader.connections if each.msgtype.endswith(("PointCloud2", "CompressedImage"))]
         for connection, _, raw in reader.messages(wanted):
-            message = _types().deserialize_cdr(raw, connection.msgtype)
+            message = types().deserialize_cdr(raw, connection.msgtype)
             stamp_ns = message.header.stamp.sec * 10**9 + message.header.stamp.nanosec
             if connection.topic != LIDAR_TOPIC:
                 yield Image(connection.topic.split("/")[1], stamp_ns, message.data.tobytes())
@@ -72,23 +79,22 @@ def read_bag(path: Path) -> Iterator[Scan | Image]:
 
 
 @cache
-def _types() -> Any:
+def types() -> Any:
     return get_typestore(Stores.ROS2_HUMBLE)
 
 
-def _make(name: str, *fields: Any) -> Any:
-    return _types().types[name.replace("/", "/msg/")](*fields)
+def make(name: str, *fields: Any) -> Any:
+    return types().types[name.replace("/", "/msg/")](*fields)
 
 
-def _header(stamp_ns: int, frame: str) -> Any:
-    return _make("std_msgs/Header", _make("builtin_interfaces/Time", *divmod(stamp_ns, 10**9)), frame)
+def header(stamp_ns: int, frame: str) -> Any:
+    return make("std_msgs/Header", make("builtin_interfaces/Time", *divmod(stamp_ns, 10**9)), frame)
 
 
-def _transform(rig: Rig, camera: RigCamera) -> Any:
-    pose = camera.lidar_from_camera
-    rotation = _make("geometry_msgs/Quaternion", *Rotation.from_matrix(pose[:3, :3]).as_quat())
-    transform = _make("geometry_msgs/Transform", _make("geometry_msgs/Vector3", *pose[:3, 3]), rotation)
-    return _make("geometry_msgs/TransformStamped", _header(START_NS, rig.lidar_frame), camera.frame, transform)
+def transform_message(parent: str, child: str, pose: Array) -> Any:
+    rotation = make("geometry_msgs/Quaternion", *Rotation.from_matrix(pose[:3, :3]).as_quat())
+    transform = make("geometry_msgs/Transform", make("geometry_msgs/Vector3", *pose[:3, 3]), rotation)
+    return make("geometry_msgs/TransformStamped", header(START_NS, parent), child, transform)
 
 
 def _cloud(scan: Scan, frame: str, velodyne: bool) -> Any:
@@ -100,17 +106,17 @@ def _cloud(scan: Scan, frame: str, velodyne: bool) -> Any:
     else:
         rows["timestamp"] = scan.stamp_ns + np.asarray(scan.offsets_s, float) * 1e9
     fields = [
-        _make("sensor_msgs/PointField", name, offset, _FIELD_TYPES[kind.str[1:]], 1)
+        make("sensor_msgs/PointField", name, offset, _FIELD_TYPES[kind.str[1:]], 1)
         for name, (kind, offset, *_) in (layout.fields or {}).items()
     ]
-    header, data = _header(scan.stamp_ns, frame), rows.view(np.uint8)
-    return _make("sensor_msgs/PointCloud2", header, 1, len(rows), fields, False, layout.itemsize, len(data), data, True)
+    head, data = header(scan.stamp_ns, frame), rows.view(np.uint8)
+    return make("sensor_msgs/PointCloud2", head, 1, len(rows), fields, False, layout.itemsize, len(data), data, True)
 
 
-def _camera_info(header: Any, lens: Camera) -> Any:
+def _camera_info(head: Any, lens: Camera) -> Any:
     pinhole = "plumb_bob" if len(lens.distortion) <= 5 else "rational_polynomial"
     model = pinhole if lens.model == "pinhole" else lens.model
     k = np.array([[lens.fx, 0, lens.cx], [0, lens.fy, lens.cy], [0, 0, 1]])
     matrices = np.array(lens.distortion), k.ravel(), np.eye(3).ravel(), np.c_[k, np.zeros(3)].ravel()
-    whole = _make("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False)
-    return _make("sensor_msgs/CameraInfo", header, lens.height, lens.width, model, *matrices, 0, 0, whole)
+    whole = make("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False)
+    return make("sensor_msgs/CameraInfo", head, lens.height, lens.width, model, *matrices, 0, 0, whole)

@@ -8,7 +8,7 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert
 from livissfm_ros.sensors.frames import Scan
 from livissfm_ros.simulation.raycast import cast, shade
-from livissfm_ros.simulation.shapes import joined, seen_from
+from livissfm_ros.simulation.shapes import DUST, GLASS, MIRROR, STATIC, joined, seen_from
 from livissfm_ros.simulation.stage import Stage
 
 START_NS = 1_700_000_000 * 10**9
@@ -54,7 +54,15 @@ def take_scan(stage: Stage, index: int) -> LabelledScan:
         shapes = joined(shapes, carried)
     colours = shade(shapes, stage.texture, origins, rays, ranges, rows, _BEAM_RAD)
 
-    hit = rows >= 0
+    hit, labels = rows >= 0, shapes["label"][rows].astype(np.uint8)
+    _reflect(shapes, origins, rays, ranges, rows, labels, stage.random(13, index))
+    hit &= ranges < stage.scene.lidar_range_m
+    if stage.options.dust:
+        dusty = hit & (stage.random(14, index).random(len(hit)) < stage.options.dust)
+        ranges[dusty], labels[dusty] = (
+            stage.random(15, index).uniform(0.1, 1, dusty.sum()) * np.minimum(ranges[dusty], 8),
+            DUST,
+        )
     intensity = colours[:, 1] * (0.6 + 0.4 / 255 * colours[:, 3]) + random.normal(0, 3, len(hit))
     points = (beams * (ranges + random.normal(0, NOISE_M, len(hit)))).T[hit].astype(np.float32)
     # A Velodyne stamps the end of its sweep, a Livox the start.
@@ -65,7 +73,25 @@ def take_scan(stage: Stage, index: int) -> LabelledScan:
         np.clip(intensity[hit], 0, 255).round().astype(np.float32),
         (offsets_s[hit] - late * _SCAN_S).astype(np.float32),
     )
-    return LabelledScan(scan, shapes["label"][rows[hit]].astype(np.uint8))
+    return LabelledScan(scan, labels[hit])
+
+
+def _reflect(
+    shapes: Array, origins: Array, rays: Array, ranges: Array, rows: Array, labels: Array, random: np.random.Generator
+) -> None:
+    """Lengthen the rays that meet a mirror or a pane, which are boxes that are thin along x. Half pass through glass."""
+    met = np.flatnonzero((rows >= 0) & np.isin(labels, (MIRROR, GLASS)))
+    if len(met):
+        normals, passing = (
+            shapes["shape_from_world"][rows[met], 0, :3].T,
+            (labels[met] == GLASS) & (random.random(len(met)) < 0.5),
+        )
+        onward = rays[:, met] - 2 * normals * (normals * rays[:, met]).sum(0) * ~passing
+        starts, solid = origins[:, met] + ranges[met] * rays[:, met], shapes[~np.isin(shapes["label"], (MIRROR, GLASS))]
+        ranges[met] += cast(
+            solid, np.ascontiguousarray(starts, np.float32), np.ascontiguousarray(onward, np.float32), 1e3
+        )[0]
+        labels[met[passing]] = STATIC
 
 
 def _non_repeating(count: int, start_s: float) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from livissfm_ros.geometry.poses import make_pose, rotation_matrix
 from livissfm_ros.simulation.furniture import HEIGHT_M, Interior
 from livissfm_ros.simulation.hard_scenes import car_park, stairwell, wood
 from livissfm_ros.simulation.motion import Route
-from livissfm_ros.simulation.shapes import CYLINDER, Builder, Paint, joined, level_pose, seen_from
+from livissfm_ros.simulation.shapes import CYLINDER, GLASS, MIRROR, Builder, Paint, joined, level_pose, seen_from
 from livissfm_ros.simulation.studio import studio
 
 PILLAR_TINT = (215, 30, 30)
@@ -41,6 +41,33 @@ def _pillar(random: np.random.Generator, blank_walls: bool) -> Scene:
     room.hall(6, 4)
     room.post((random.uniform(-0.5, 0.5), 0.3, 0), 0.9, HEIGHT_M, Paint(PILLAR_TINT, 0.2))
     return Scene(room.shapes(), Route(np.array([[-4.5, -1.0], [0, -1.6], [4.5, -1.0]]), 0.7))
+
+
+def _flat(random: np.random.Generator, blank_walls: bool) -> Scene:
+    """A room with two mirrors and 2 cm poles. An open door and a window show two more rooms, which are never entered."""
+    corners = np.array([[-3.8, -1.6], [0, -1.3], [3.4, -1.2], [3.2, 1.4], [-1.5, 1.6]])
+    route, flat = Route(corners + random.uniform(-0.3, 0.3, corners.shape), 0.7), Interior(random, blank_walls)
+    for start, end in (((-5, -3.5), (9, -3.5)), ((-5, -3.5), (-5, 7)), ((-5, 7), (9, 7)), ((9, -3.5), (9, 7))):
+        flat.wall(start, end)
+    for start, end in (((5, -3.5), (5, -0.5)), ((5, 0.5), (5, 3.5)), ((-5, 3.5), (-1, 3.5)), ((1, 3.5), (9, 3.5))):
+        flat.wall(start, end)
+    for centre, size in (
+        ((5, 0, 2.55), (0.2, 1, 0.9)),
+        ((0, 3.5, 0.45), (2, 0.2, 0.9)),
+        ((0, 3.5, 2.65), (2, 0.2, 0.7)),
+    ):
+        flat.box(centre, size, paint=flat.plaster())
+    for z in (-0.1, HEIGHT_M + 0.1):
+        flat.box((2, 1.75, z), (14, 10.5, 0.2), paint=flat.plaster())
+    for low, high, count in (((-4, -2.8), (4.2, 2.8), 9), ((5.4, -3.2), (8.7, 3.2), 5), ((-4.6, 3.9), (8.6, 6.6), 7)):
+        flat.furnish(low, high, count, route)
+    for x in (-2.0, 0.0, 2.0):
+        flat.post((x + random.uniform(-0.3, 0.3), 0.1, 0), 0.02, HEIGHT_M, Paint((70, 70, 75)))
+    mirrors, pane = Builder(random, label=MIRROR), Builder(random, label=GLASS)
+    mirrors.box((-4.885, random.uniform(-1, 1), 1.5), (0.01, 1.6, 1.6))
+    mirrors.box((random.uniform(-1, 1), -3.385, 1.5), (0.01, 2.4, 1.4), np.pi / 2)
+    pane.box((0, 3.41, 1.6), (0.01, 2, 1.4), np.pi / 2)
+    return Scene(joined(flat.shapes(), mirrors.shapes(), pane.shapes()), route)
 
 
 def _lap(random: np.random.Generator, blank_walls: bool) -> Scene:
@@ -133,6 +160,7 @@ SCENES: dict[str, Callable[[np.random.Generator, bool], Scene]] = {
     "studio": lambda random, _: Scene(*studio(random)),
     "room": _room,
     "pillar": _pillar,
+    "flat": _flat,
     "lap": _lap,
     "corridors": _corridors,
     "tunnel": _tunnel,

@@ -11,7 +11,7 @@ from livissfm_ros.simulation.materials import MATERIALS
 
 BOX, CYLINDER, SPHERE = range(3)
 # What a point lies on.
-STATIC, PERSON, OPERATOR = range(3)
+STATIC, PERSON, OPERATOR, MIRROR, GLASS, DUST = range(6)
 
 # A solid is centred on its own origin; a cylinder's axis is z. `pattern` places the texture: a shift and a scaled turn.
 # `material` is 0 for noise, or counts the materials from 1. Their `pattern` ends with the repeats per metre.

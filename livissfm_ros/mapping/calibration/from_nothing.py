@@ -122,10 +122,7 @@ def _fit(
     usable &= ~sweeps["degenerate"][nearest] & (times > times[usable].max(initial=0) - _WINDOW_S)
     chosen = set(stamps_ns[usable].tolist())
     pairings = [pairing for pairing in pairings if chosen.issuperset(pairing.stamps_ns)]
-    if (
-        len(pairings) < LEAST_PAIRS
-        or sum(min(int(p.moving.sum()), _FINE_MATCHES) for p in pairings) < _LEAST_MATCHES
-    ):
+    if len(pairings) < LEAST_PAIRS or sum(min(int(p.moving.sum()), _FINE_MATCHES) for p in pairings) < _LEAST_MATCHES:
         return None
     surroundings = Surroundings(stretch, times[usable][0], frames, times[usable][-1])
     some, range_m = [pairings[row] for row in evenly(len(pairings), _ROUGH_PAIRS)], float(np.median(sweeps["range_m"]))
@@ -142,9 +139,9 @@ def _fit(
     fit = PairFit(start, [*pairings, *wider], _FINE_MATCHES, path, surroundings)
     fit.begin_at(best.camera)
     fit.refine(EVERYTHING, (5, 2))
-    fit.refine(fit.drop_insignificant((DRIFT, *READOUT), _SIGNIFICANT), (1.5,))
+    settled = fit.settle(fit.drop_insignificant((DRIFT, *READOUT), _SIGNIFICANT), 1.5)
     on_arcs, at_depth = fit.shares()
-    return fit if on_arcs > _ON_ARCS and at_depth > _AT_DEPTH else None
+    return fit if settled and on_arcs > _ON_ARCS and at_depth > _AT_DEPTH else None
 
 
 def _start(

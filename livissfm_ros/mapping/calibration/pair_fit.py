@@ -32,7 +32,7 @@ _GIVEN = 0.03  # the share of those that is left to a lens or a pose which the u
 _ALIKE = 4.0  # matches share errors, so this many count as one
 _DEPTH_ERROR = 0.03
 _FITTING_SIGMAS, _LOST_SIGMAS = 2.5, 100.0
-_STEPS, _NUDGE = 4, 1e-5
+_STEPS, _MOST_ROUNDS, _NUDGE = 4, 8, 1e-5
 
 
 class PairFit:
@@ -118,6 +118,15 @@ class PairFit:
                     break
         self.covariance = np.zeros_like(self.covariance)
         self.covariance[np.ix_(free, free)] = np.linalg.inv(hessian)
+
+    def settle(self, free: Sequence[int], width: float) -> bool:
+        """Refine until other surfaces no longer move the result. Returns whether that came about."""
+        for _ in range(_MOST_ROUNDS):
+            before = self._values
+            self.refine(free, (width,))
+            if ((self._values - before) ** 2 <= self.covariance.diagonal()).all():
+                return True
+        return False
 
     def drop_insignificant(self, unknowns: Sequence[int], sigmas: float) -> list[int]:
         """Those of the unknowns that lie within their noise are put back to the start. Returns the rest of all."""

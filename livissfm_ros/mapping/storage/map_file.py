@@ -26,6 +26,7 @@ def save_result(result: MapResult, path: Path) -> None:
     facts = {name: getattr(result, name) for name in _PLAIN}
     facts |= {"format_version": FORMAT_VERSION, "loops": [asdict(loop) for loop in result.loops]}
     facts["doubts"] = [asdict(doubt) for doubt in result.doubts]
+    facts["up"] = result.up
     facts["origins_ns"] = [piece.trajectory.origin_ns for piece in result.pieces]
     arrays: dict[str, Any] = {}
     for name in _RIGS:
@@ -54,7 +55,9 @@ def load_result(path: Path) -> MapResult:
             loops = [Loop(**loop) for loop in facts["loops"]]
             doubts = [Doubt(**doubt) for doubt in facts.get("doubts", ())]
             plain = {name: facts[name] for name in _PLAIN}
-            return MapResult(pieces, rig, initial_rig, loops=loops, doubts=doubts, **plain)
+            return MapResult(
+                pieces, rig, initial_rig, loops=loops, doubts=doubts, up=tuple(facts.get("up", ())), **plain
+            )
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} cannot be read ({error}). Run the mapping again to make it anew.") from error
 

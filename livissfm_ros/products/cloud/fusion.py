@@ -11,7 +11,7 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import in_parallel
 from livissfm_ros.mapping.map_result import MapResult, Piece
 from livissfm_ros.mapping.storage.frame_store import FrameStore
-from livissfm_ros.products.cloud.cleaning import CARRIER, MOVING, STATIC, VERDICTS, judge_sweeps
+from livissfm_ros.products.cloud.cleaning import CARRIER, MIXED, MOVING, STATIC, VERDICTS, judge_sweeps
 from livissfm_ros.products.cloud.merging import Merger, Part, Split
 from livissfm_ros.products.cloud.patches import CENTRE, make_patches
 from livissfm_ros.products.cloud.scales import Scales, choose_scales
@@ -49,20 +49,25 @@ def fuse(
         scales = choose_scales(sweeps, result, settings)
         painter = ScanPainter(result, store, piece, image_size_px=1000) if color == "time_closest" else None
         surfaces = Surfaces(scratch, scales) if color == "visible" else None
-        merger = Merger(scratch, scales, values=5 if painter else 1)
+        merger = Merger(scratch, scales, 5 if painter else 1, settings.thin_surfaces and not settings.every_point)
 
         def split(sweep: Sweep, verdicts: Array) -> tuple[Split, Array, Array]:
-            kept, scan = np.flatnonzero(verdicts == STATIC), sweep.scan
+            kept, scan = np.flatnonzero((verdicts == STATIC) | (verdicts >= MIXED)), sweep.scan
             points = sweep.placed.take(kept, axis=0)
             values = np.zeros((len(kept), 1)) if scan.intensity is None else np.nan_to_num(scan.intensity[kept, None])
             if painter:
                 values = np.column_stack([values, *painter.colours(scan.stamp_ns, points)])
             moving, carried = (sweep.placed[np.flatnonzero(verdicts == verdict)] for verdict in (MOVING, CARRIER))
             passing = np.concatenate([moving, carried])
-            return merger.split(points, values, moving), passing, np.bincount(verdicts, minlength=len(VERDICTS))
+            suspicions, views = np.maximum(verdicts[kept], MIXED - 1) - (MIXED - 1), sweep.view_codes()[kept]
+            return (
+                merger.split(points, values, views, suspicions, moving),
+                passing,
+                np.bincount(verdicts, minlength=len(VERDICTS)),
+            )
 
         totals = np.zeros(len(VERDICTS), int)
-        judged = judge_sweeps(sweeps, scales, result.min_range_m, settings.remove_moving, split)
+        judged = judge_sweeps(sweeps, scales, result.min_range_m, settings, split)
         for index, (parts, passing, counts) in enumerate(judged):
             merger.add(parts)
             totals += counts
@@ -77,8 +82,11 @@ def fuse(
             blocks = paint(surfaces, result, piece, store, scratch, progress)
         else:
             blocks = _merged_points(merger, result.intensity_scale, progress)
-        summary = CloudSummary(scales.resolution_m, dict(zip(VERDICTS, totals.tolist(), strict=True)))
+        summary = CloudSummary(scales.resolution_m, {})
         write_cloud(path, _counted(blocks, summary))
+        dropped = sum(merger.specks, np.zeros(3, int))[1:]
+        totals[STATIC], totals[MIXED:] = totals[STATIC] + totals[MIXED:].sum() - dropped.sum(), dropped
+        summary.returns = dict(zip(VERDICTS, totals.tolist(), strict=True))
     stopwatch.lap("colour" if surfaces else "fusion")
     return summary
 

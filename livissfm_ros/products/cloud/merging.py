@@ -6,7 +6,10 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.products.cloud.cells import label_cells
+from livissfm_ros.products.cloud.facets import VIEW_CODES
 from livissfm_ros.products.cloud.scales import Scales
+from livissfm_ros.products.cloud.specks import SOLID, specks
+from livissfm_ros.products.cloud.thinning import thin
 from livissfm_ros.products.cloud.tiles import Key, Tiles
 
 Part = tuple[Key, range]
@@ -20,15 +23,17 @@ _STRAY_POINTS, _STRAY_RATIO = 5, 12
 
 
 class Merger:
-    def __init__(self, folder: Path, scales: Scales, values: int) -> None:
-        self._scales = scales
-        self._static = Tiles(folder / "static", scales.tile_m, values)
+    def __init__(self, folder: Path, scales: Scales, values: int, thin_surfaces: bool) -> None:
+        self.specks: list[Array] = []  # counts of the returns by their kind, as merging finds them
+        self._scales, self._thin_surfaces = scales, thin_surfaces
+        self._static = Tiles(folder / "static", scales.tile_m, values + 1)
         self._trails = Tiles(folder / "trails", scales.tile_m, 0)
         self._trail_spans: dict[Key, range] = {}
 
-    def split(self, static: Array, values: Array, moving: Array) -> Split:
+    def split(self, static: Array, values: Array, views: Array, suspicions: Array, moving: Array) -> Split:
         """One scan's points as `add` takes them. Safe on any thread."""
-        return self._static.split(static, values), self._trails.split(moving, moving[:, :0])
+        codes = views + np.float32(VIEW_CODES) * suspicions
+        return self._static.split(static, np.column_stack([values, codes])), self._trails.split(moving, moving[:, :0])
 
     def add(self, split: Split) -> None:
         self._static.add(split[0])
@@ -42,7 +47,7 @@ class Merger:
     def merge(self, part: Part) -> tuple[Array, Array, Array]:
         """A tile's corner, its rows from that corner, and how many returns made each."""
         key = part[0]
-        rows, counts = self._static.read(*part, self._scales.resolution_m)
+        rows, counts = self._static.read(*part, self._scales.resolution_m, self._refined)
         if key in self._trail_spans:
             trails, moving = self._trails.read(key, self._trail_spans[key], _TRAIL_CELL_M)
             passed, stayed = _tally(trails, moving, rows, counts, _TRAIL_CELL_M)
@@ -51,6 +56,17 @@ class Merger:
             kept = np.flatnonzero((passed <= _TRAIL_RATIO * stayed) & ~stray)
             rows, counts = rows.take(kept, axis=0), counts[kept]
         return self._static.corner(key), rows, counts
+
+    def _refined(self, rows: Array) -> Array:
+        if not self._thin_surfaces and rows[:, -1].max() < VIEW_CODES:
+            return rows[:, :-1]
+        points, placed = thin(rows, self._scales)
+        loose = np.flatnonzero(~placed)
+        kinds = specks(points[loose], (rows[loose, -1] // VIEW_CODES).astype(np.uint8), self._scales.noise_m)
+        self.specks.append(np.bincount(kinds, minlength=3))
+        placed[loose] = kinds == SOLID
+        rows[:, :3] = points if self._thin_surfaces else rows[:, :3]
+        return rows[:, :-1].compress(placed, axis=0)
 
 
 def _tally(trails: Array, moving: Array, rows: Array, counts: Array, cell_m: float) -> tuple[Array, Array]:

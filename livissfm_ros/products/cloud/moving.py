@@ -42,9 +42,8 @@ class MovingPoints:
         missing = [scan for scan in wanted if scan not in self._held]
         self._held.update(zip(missing, in_parallel(self._witness, missing)))
 
-    def find(self, index: int, sweep: Sweep) -> Array:
+    def find(self, index: int, sweep: Sweep, image: RangeImage) -> Array:
         """Which of the sweep's points moved. Several threads may ask at once."""
-        image = RangeImage.of(sweep.placed, sweep.lidar_from_map, self._grid)
         cells = np.flatnonzero(image.nearest >= 0)
         sizes_m = _SIZES_M[count_alike(image.depth, cells, self._step)]
         motion, surface = self._votes(index, sweep.placed.take(image.nearest.take(cells), axis=0), sizes_m)

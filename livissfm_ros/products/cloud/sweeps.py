@@ -10,6 +10,7 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.mapping.map_result import Piece
 from livissfm_ros.mapping.storage.frame_store import FrameStore
+from livissfm_ros.products.cloud.facets import view_codes
 from livissfm_ros.sensors.frames import Scan
 
 
@@ -23,6 +24,12 @@ class Sweep:
     def origins(self) -> Array:
         """Where in the map each LiDAR's rays begin."""
         return transform(invert(self.lidar_from_map), self.mounts[:, :3, 3])
+
+    def view_codes(self) -> Array:
+        codes = [view_codes(self.placed, origin) for origin in self.origins()]
+        return (
+            codes[0] if self.scan.sensors is None else np.array(codes)[self.scan.sensors, np.arange(len(self.placed))]
+        )
 
     def seen_by(self, lidar: int) -> Sweep:
         """That LiDAR's points, with the scan in its own frame."""
@@ -57,6 +64,18 @@ class Sweeps:
     def scan(self, index: int) -> Scan:
         scan = self._store.scan(int(self.stamps_ns[index]))
         return scan if self._lidar is None else scan.seen_by(self._lidar, self._store.mounts)
+
+    def sample(self, index: int, count: int, near_m: float, far_m: float) -> tuple[Array, Array]:
+        """Some of a scan's points between two ranges, in the map, and where the ray of each began."""
+        scan = self._store.scan(int(self.stamps_ns[index]))
+        scan = scan.rows(
+            np.sort(np.random.default_rng(index).integers(len(scan.points) or 1, size=min(count, len(scan.points))))
+        )
+        points = self._trajectory.place(scan.stamp_ns, scan.points, scan.offsets_s)
+        starts = self._store.mounts[np.zeros(len(points), int) if scan.sensors is None else scan.sensors, :3, 3]
+        origins = self._trajectory.place(scan.stamp_ns, starts, scan.offsets_s)
+        kept = np.abs(np.linalg.norm(points - origins, axis=1) - (near_m + far_m) / 2) < (far_m - near_m) / 2
+        return points[kept], origins[kept]
 
     def by_lidar(self) -> list[Sweeps]:
         return [Sweeps(self._piece, self._store, lidar) for lidar in range(len(self._store.mounts))]

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -64,10 +64,15 @@ class Tiles:
     def corner(self, key: Key) -> Array:
         return np.array(key) * self._size_m
 
-    def read(self, key: Key, span: range, resolution_m: float) -> tuple[Array, Array]:
-        """The mean row of each voxel and how many rows made it; with a resolution of 0, the rows themselves."""
+    def read(
+        self, key: Key, span: range, resolution_m: float, refine: Callable[[Array], Array] = np.asarray
+    ) -> tuple[Array, Array]:
+        """The mean row of each voxel and how many rows made it; with a resolution of 0, the rows themselves.
+
+        `refine` first gets the rows, in long runs.
+        """
         merged, counts = np.zeros((0, self._columns), np.float32), np.zeros(0)
-        for rows in self._runs(key, span):
+        for rows in map(refine, self._runs(key, span)):
             if not resolution_m:
                 return rows, np.ones(len(rows))
             # Earlier voxels come first, so they keep their numbers, unless rounding has moved one over a border.
@@ -90,8 +95,9 @@ class Tiles:
 
     def _runs(self, key: Key, span: range) -> Iterator[Array]:
         on_disk = self._on_disk.get(key, 0)
-        for first in span[::_ROWS_AT_ONCE]:
-            end, rows = min(first + _ROWS_AT_ONCE, span.stop), []
+        length = -(-len(span) // -(-len(span) // _ROWS_AT_ONCE))  # equal, as a short last run would show no surface
+        for first in span[::length]:
+            end, rows = min(first + length, span.stop), []
             if first < on_disk:
                 numbers = np.fromfile(
                     self._path(key), "f4", (end - first) * self._columns, offset=first * self._columns * 4

@@ -10,6 +10,7 @@ _WRITERS = {
     "pcd": ("points", False),
     "las": ("points", False),
     "laz": ("points", False),
+    "e57": ("e57", False),
     "kitti": ("poses", False),
     "mesh": ("mesh", False),
     "colmap": ("colmap", True),

@@ -10,6 +10,25 @@ from livissfm_ros.products.level import surface_normals
 _QUERIES = 150_000
 _BIN_M, _BOB_M, _SLOPE = 0.1, 0.25, 0.03
 _NEIGHBOURS = 15
+STOREY_M, _OVER_M = 2.0, 3.0  # the least height of one; how near in plan the path must pass over itself
+
+
+def storeys(path: Array) -> list[Array]:
+    """The rows of a levelled path that lie on each storey, lowest first. A hill is one: it never passes over itself."""
+    cells = np.unique(np.floor(path[:, :2] / _OVER_M) @ (1, 1j), return_inverse=True)[1]
+    lowest = np.full(cells.max() + 1, np.inf)
+    np.minimum.at(lowest, cells, path[:, 2])
+    if (path[:, 2] - lowest[cells]).max() < STOREY_M:
+        return [np.arange(len(path))]
+    # Storeys are where the path goes far at one height, which it does not on stairs.
+    steps, found = np.r_[0, np.linalg.norm(np.diff(path[:, :2], axis=0), axis=1)], []
+    bins = ((path[:, 2] - path[:, 2].min()) / _BIN_M).astype(int)
+    lengths = np.convolve(np.bincount(bins, steps), np.ones(3), "same")
+    while lengths.max() > 0:
+        height = path[:, 2].min() + (np.argmax(lengths) + 0.5) * _BIN_M
+        found.append(np.flatnonzero(np.abs(path[:, 2] - height) < 2 * _BOB_M))
+        lengths[np.abs(np.arange(len(lengths)) - np.argmax(lengths)) * _BIN_M < STOREY_M] = 0
+    return sorted(found, key=lambda rows: path[rows, 2].mean())
 
 
 class Floor:

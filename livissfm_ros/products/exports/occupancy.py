@@ -12,9 +12,9 @@ from livissfm_ros.geometry.poses import transform
 from livissfm_ros.kernels import kernel
 from livissfm_ros.products.cloud.sweeps import Sweeps
 from livissfm_ros.products.cloud_file import read_blocks, read_cloud
-from livissfm_ros.products.exports.floor import Floor
+from livissfm_ros.products.exports.floor import STOREY_M, Floor, storeys
 from livissfm_ros.products.finished_map import FinishedMap
-from livissfm_ros.products.level import level_from_map
+from livissfm_ros.products.level import levelled
 
 _OCCUPIED, _UNKNOWN, _FREE = 0, 205, 254
 _CELL_M, _MAX_CELLS = 0.05, 40e6
@@ -37,19 +37,23 @@ class _Grid:
 
 
 def write_occupancy(finished: FinishedMap, path: Path) -> None:
-    """`path` is the YAML file, or the folder for `map.yaml`; the image goes beside it."""
+    """`path` is the YAML file, or the folder for `map.yaml`; the image goes beside it. Further storeys are numbered."""
     path = path / "map.yaml" if path.is_dir() else path
     result, store = finished.open_sources()
     sweeps, sample = (
         Sweeps(result.pieces[0], store),
         read_cloud(finished.cloud_path, _SAMPLE_POINTS)["xyz"].astype(float),
     )
-    level = level_from_map(sample[:: len(sample) // 50_000 + 1], result.pieces[0], result.rig)
-    cell_m = max(_CELL_M, finished.resolution_m)
-    grid = _lay_grid(level, transform(level, sample), transform(level, sweeps.positions), cell_m)
+    level = levelled(sample, result)
+    points, positions = transform(level, sample), transform(level, sweeps.positions)
+    for number, scans in enumerate(storeys(positions), 1):
+        grid = _lay_grid(level, points, positions, scans, max(_CELL_M, finished.resolution_m))
+        _write_storey(path.with_stem(f"{path.stem}_{number}") if number > 1 else path, finished, grid, sweeps, scans)
 
+
+def _write_storey(path: Path, finished: FinishedMap, grid: _Grid, sweeps: Sweeps, scans: Array) -> None:
     image: Array = np.full(grid.floor.shape, _UNKNOWN, np.uint8)
-    for index in range(len(sweeps)):
+    for index in scans.tolist():
         sweep = sweeps[index]
         for lidar, start in enumerate(grid.cells(sweep.origins())):
             ends = sweep.placed[np.random.default_rng(index).permutation(sweep.scan.rows_of(lidar))[:_RAYS_PER_SCAN]]
@@ -66,12 +70,16 @@ def write_occupancy(finished: FinishedMap, path: Path) -> None:
         "negate": 0,
         "occupied_thresh": 0.65,
         "free_thresh": 0.196,  # any higher, and the grey of unknown cells would read as free
-        "level_from_map": level.round(9).tolist(),
+        "level_from_map": grid.level_from_map.round(9).tolist(),
+        "floor_height_m": round(float(np.median(grid.floor)), 3),
     }
     path.write_text(yaml.safe_dump(description, sort_keys=False, default_flow_style=None), encoding="utf-8")
 
 
-def _lay_grid(level: Array, points: Array, path: Array, cell_m: float) -> _Grid:
+def _lay_grid(level: Array, points: Array, whole_path: Array, scans: Array, cell_m: float) -> _Grid:
+    path = whole_path[scans]
+    if len(path) < len(whole_path):
+        points = points[points[:, 2] > path[:, 2].min() - STOREY_M]
     floor = Floor(points, path)
     low = np.clip(points[:, :2].min(0), path[:, :2].min(0) - _REACH_M, path[:, :2].min(0)) - 1
     high = np.clip(points[:, :2].max(0), path[:, :2].max(0), path[:, :2].max(0) + _REACH_M) + 1
@@ -108,5 +116,5 @@ def _clear(start: Array, ends: Array, floor: Array, reach: float, image: Array) 
             x, y = start[0] + dx * step / length, start[1] + dy * step / length
             if not (0 <= x < image.shape[1] and 0 <= y < image.shape[0]):
                 break
-            if start[2] + dz * step / length - floor[int(y), int(x)] < _HIGHEST_M:
+            if -_HIGHEST_M / 2 < start[2] + dz * step / length - floor[int(y), int(x)] < _HIGHEST_M:
                 image[int(y), int(x)] = _FREE

@@ -10,6 +10,7 @@ import laspy
 import numpy as np
 
 from livissfm_ros.products.cloud_file import count_points, read_blocks, read_cloud
+from livissfm_ros.products.exports.projection import projection
 from livissfm_ros.products.finished_map import FinishedMap
 
 _PCD_HEADER = """# .PCD v0.7 - Point Cloud Data file format
@@ -42,12 +43,16 @@ def write_las(finished: FinishedMap, path: Path, compress: bool = False) -> None
     # LAS wants 16 bits, whichever of the usual scales the sensor has.
     full_scale = next((scale for scale in (1, 255, 65535) if brightest <= scale), brightest)
     header = laspy.LasHeader(point_format=2, version="1.2")
-    header.scales, header.offsets, header.generating_software = np.full(3, 0.001), np.zeros(3), "livissfm"
+    crs, project = projection(finished)
+    header.scales, header.offsets = np.full(3, 0.001), project(np.zeros((1, 3)))[0].round()
+    header.generating_software = "livissfm"
+    if crs:
+        header.add_crs(crs)
     # Given a path, laspy would compress or not by its suffix.
     with _open_for_laspy(path) as stream, laspy.open(stream, "w", header=header, do_compress=compress) as writer:
         for block in read_blocks(finished.cloud_path):
             record = laspy.ScaleAwarePointRecord.zeros(len(block), header=header)
-            record.x, record.y, record.z = block["xyz"].astype(float).T
+            record.x, record.y, record.z = project(block["xyz"]).T
             record.red, record.green, record.blue = block["rgb"].astype(np.uint16).T * 257
             record.intensity = np.rint(np.maximum(block["intensity"], 0) * (65535 / full_scale)).astype(np.uint16)
             record.return_number = record.number_of_returns = np.ones(len(block), np.uint8)

@@ -13,14 +13,13 @@ from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.cloud_file import read_cloud
-from livissfm_ros.products.level import level_from_map
+from livissfm_ros.products.level import levelled
 from livissfm_ros.products.report.charts import plan, unbroken_runs
 from livissfm_ros.products.report.markup import Markup, jpeg_address, tag
 from livissfm_ros.products.scan_painter import reduction_for
 from livissfm_ros.sensors.overlay import draw_overlay
 
 _VIEWER_POINTS = 500_000
-_LEVELLING_POINTS = 50_000
 _OVERLAYS, _OVERLAY_PX = 4, 720
 
 
@@ -33,7 +32,7 @@ class Figures:
 
 def draw_figures(cloud_path: Path, result: MapResult, store: FrameStore) -> Figures:
     piece, cloud = result.pieces[0], read_cloud(cloud_path, _VIEWER_POINTS)
-    level = level_from_map(cloud["xyz"][:: len(cloud) // _LEVELLING_POINTS + 1].astype(float), piece, result.rig)
+    level = levelled(cloud["xyz"], result)
     points = transform(level, cloud["xyz"])
     path = transform(level, piece.trajectory.at_stamps(piece.scans["stamp_ns"])[:, :3, 3])
     runs = [path[run] for run in unbroken_runs(piece.scans["stamp_ns"])]

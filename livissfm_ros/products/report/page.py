@@ -41,6 +41,7 @@ def write_page(path: Path, report: Report, result: MapResult, figures: Figures) 
         _verdict(report),
         _headline(report),
         _warnings(report),
+        _frame(report),
         _viewer(),
         _section("Plan", figures.plan, _plan_legend()),
         _quality(report, result),
@@ -90,6 +91,20 @@ def _warnings(report: Report) -> Markup:
     if not items:
         return _note("The run gave no other warnings." if said else "The run gave no warnings.")
     return _section("Warnings", tag("ul", *items, id="warnings"))
+
+
+def _frame(report: Report) -> Markup:
+    if "frame" not in report:
+        return Markup()
+    source = {"imu": "the IMU's gravity", "tf": "tf to the robot's base", "surfaces": "the floors and walls"}
+    text = f"The results are in the frame '{report['frame']}'. Up comes from {source[report['up_source']]}."
+    if earth := report.get("georeference"):
+        text += (
+            f" The origin lies at {earth['latitude_deg']:.7f}° N, {earth['longitude_deg']:.7f}° E and "
+            f"{earth['height_m']:.2f} m. Of {earth['fixes']} fixes, {earth['fixes_rejected']} were rejected; the rest "
+            f"miss by {earth['horizontal_residual_m']:.2f} m across and {earth['vertical_residual_m']:.2f} m in height."
+        )
+    return _note(text)
 
 
 def _viewer() -> Markup:
@@ -195,6 +210,7 @@ def _camera_rows(camera: RigCamera) -> dict[str, str]:
 def _left_out(report: Report, result: MapResult) -> Markup:
     returns = report["cloud"]["returns"]
     kinds = {"moving": "on moving things", "carrier": "on the operator or vehicle", "too_far": "beyond range"}
+    kinds |= {"reflection": "behind mirrors and glass", "mixed": "trailing from edges", "dust": "in dust, rain or fog"}
     rows = [
         (f"Points {words}", f"{returns[kind]:,} ({returns[kind] / sum(returns.values()):.1%})")
         for kind, words in kinds.items()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from livissfm_ros.geometry.camera import Camera
@@ -11,6 +11,7 @@ from livissfm_ros.recording.calibration import rig_from_text, rig_to_text
 from livissfm_ros.recording.decoding.clocks import Clock, Stream
 from livissfm_ros.recording.decoding.point_times import PointTimes
 from livissfm_ros.recording.decoding.scans import LidarStream
+from livissfm_ros.sensors.references import References
 from livissfm_ros.sensors.rig import Rig
 
 
@@ -25,6 +26,7 @@ class Plan:
     seek_ns: int = 0  # the record time before which nothing is selected
     interleaved: bool = True  # whether the order of recording keeps the sensors within seconds of each other
     warnings: tuple[str, ...] = ()
+    references: References = field(default_factory=References)
 
     @property
     def lidar(self) -> LidarStream:
@@ -56,7 +58,7 @@ class Plan:
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         rectified = [camera.rectified_lens for camera in self.rig.cameras]
         rig = {"rig": rig_to_text(self.rig), "rectified": rectified, "stamped_at": self.rig.stamped_at}
-        return json.dumps(values | rig, default=asdict)
+        return json.dumps(values | rig | {"references": self.references.to_lists()}, default=asdict)
 
     @staticmethod
     def from_json(text: str) -> Plan:
@@ -71,4 +73,4 @@ class Plan:
         values["rig"] = replace(rig, cameras=tuple(cameras), stamped_at=values.pop("stamped_at"))
         values["lidars"], values["warnings"] = tuple(map(lidar, values["lidars"])), tuple(values["warnings"])
         values["cameras"] = tuple(Stream(clock=Clock(**each.pop("clock")), **each) for each in values["cameras"])
-        return Plan(**values)
+        return Plan(**values | {"references": References.from_lists(values["references"])})

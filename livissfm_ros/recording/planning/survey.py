@@ -14,6 +14,7 @@ from livissfm_ros.recording.planning.observations import SAMPLES, Observations, 
 from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.recording.planning.planner import make_plan
 from livissfm_ros.recording.planning.ray_origins import is_body_frame
+from livissfm_ros.recording.planning.references import with_base, with_references
 from livissfm_ros.recording.sources.messages import kind_of
 from livissfm_ros.recording.sources.recording import Recording
 from livissfm_ros.recording.sources.source import Message, absolute_topic
@@ -22,15 +23,27 @@ from livissfm_ros.settings.input import InputSettings
 _MAX_TRIES = 200  # messages read from one place in a topic
 _MAX_TRANSFORMS = 1000
 _TRANSFORM_WINDOW_NS = 5 * SECOND_NS
-_LIVE_SAMPLES = 5
+_LIVE_SAMPLES, _LEAST_FIXES = 5, 3
 _CALIBRATION_WAIT_NS = 30 * SECOND_NS  # for live CameraInfo and tf, before the mapper is left to calibrate
 
 
-def survey(recording: Recording, settings: InputSettings | None = None, calibration: Calibration | None = None) -> Plan:
-    """Raises InputError where the recording cannot be mapped."""
+def survey(
+    recording: Recording,
+    settings: InputSettings | None = None,
+    calibration: Calibration | None = None,
+    on_earth: bool = False,
+) -> Plan:
+    """Raises InputError where the recording cannot be mapped, or has no fixes to place it `on_earth`."""
     settings = settings or InputSettings()
     calibration = with_own_calibration(recording, settings, calibration)
-    return make_plan(observe(recording, settings, calibration), settings, calibration)
+    seen = observe(recording, settings, calibration)
+    plan = with_references(make_plan(seen, settings, calibration), recording, seen.tree, on_earth)
+    if on_earth and len(plan.references.fixes) < _LEAST_FIXES:
+        raise InputError(
+            f"--frame earth needs GNSS fixes, and the recording has {len(plan.references.fixes)} valid ones. Add the "
+            "bag with the NavSatFix topic, or use --frame level."
+        )
+    return plan
 
 
 def with_own_calibration(recording: Recording, settings: InputSettings, given: Calibration | None) -> Calibration:
@@ -188,4 +201,5 @@ class LiveSurvey:
         """From what has arrived so far. Raises InputError if that is not enough."""
         clouds = [stream for stream in self._seen.streams.values() if stream.cloud]
         waited_ns = max((self._newest_ns - stream.head[0].record_ns for stream in clouds), default=0)
-        return make_plan(self._seen, self._settings, self._calibration, calibrated=waited_ns < _CALIBRATION_WAIT_NS)
+        plan = make_plan(self._seen, self._settings, self._calibration, calibrated=waited_ns < _CALIBRATION_WAIT_NS)
+        return with_base(plan, self._seen.tree)

@@ -5,15 +5,26 @@ from __future__ import annotations
 import heapq
 import re
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from livissfm_ros.errors import InputError
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import make_pose
 from livissfm_ros.recording.sources.limits import MAX_METADATA_BYTES, MAX_UNPACKED_BYTES
-from livissfm_ros.recording.sources.messages import CLOUD, COMPRESSED_IMAGE, write_cloud, write_compressed_image
+from livissfm_ros.recording.sources.messages import (
+    CLOUD,
+    COMPRESSED_IMAGE,
+    FIX,
+    write_cloud,
+    write_compressed_image,
+    write_fix,
+)
 from livissfm_ros.recording.sources.source import Message, Source
 
+_OXTS_ACCURACY = 23  # the column of `pos_accuracy`
 _POINT = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity")])
 
 
@@ -43,6 +54,10 @@ class KittiFolder(Source):
                 break
         if raw and folder.resolve().name.endswith("_extract"):
             raise InputError(f"{folder} is KITTI's unsynced form. Download the drive's 'synced+rectified' data.")
+        self.links: list[tuple[str, str, Array]] = []
+        if raw and (records := self._list(folder / "oxts", raw, ".txt")):
+            self._frames["/oxts/fix"], self.types["/oxts/fix"] = records, FIX
+            self.links = _antenna_links(folder.absolute())
         stamps = [stamp for frames in self._frames.values() for stamp, _ in frames]
         self.start_ns, self.end_ns = min(stamps, default=0), max(stamps, default=0)
         self.calibration_files = _calibration_files(folder.absolute(), raw)
@@ -65,6 +80,11 @@ class KittiFolder(Source):
             return b""  # counted as a damaged message
         if self.types[topic] == COMPRESSED_IMAGE:
             return write_compressed_image(topic.split("/")[1], stamp_ns, content)
+        if self.types[topic] == FIX:
+            with suppress(ValueError, IndexError):
+                numbers = list(map(float, content.split()))
+                return write_fix("oxts", stamp_ns, numbers[:3], numbers[_OXTS_ACCURACY])
+            return b""
         if len(content) % _POINT.itemsize:
             return b""
         return write_cloud("velodyne", stamp_ns, np.frombuffer(content, _POINT))
@@ -99,6 +119,16 @@ def _read_times(path: Path) -> dict[int, int]:
         except (ValueError, OverflowError):
             raise InputError(f"Line {number + 1} of {path} is not a time. Restore the file from KITTI.") from None
     return stamps
+
+
+def _antenna_links(folder: Path) -> list[tuple[str, str, Array]]:
+    """The records give the position of the inertial unit."""
+    for place in (folder, folder.parent, folder.resolve().parent):
+        with suppress(OSError, ValueError, TypeError), (place / "calib_imu_to_velo.txt").open("rb") as file:
+            shift = re.search(rb"^T:(.*)", file.read(4096), re.MULTILINE)
+            position = np.array(shift[1].split() if shift else (), float).reshape(3)
+            return [("velodyne", "oxts", make_pose(np.eye(3), position))]
+    return []
 
 
 def _calibration_files(folder: Path, raw: bool) -> list[Path]:

@@ -1,6 +1,7 @@
 """Between serialised messages and objects. Standard definitions are built in, so a bag need not carry any."""
 
 import struct
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -13,6 +14,7 @@ CLOUD = "sensor_msgs/msg/PointCloud2"
 IMAGE = "sensor_msgs/msg/Image"
 COMPRESSED_IMAGE = "sensor_msgs/msg/CompressedImage"
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
+IMU, FIX = "sensor_msgs/msg/Imu", "sensor_msgs/msg/NavSatFix"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 # sensor_msgs/PointField's codes.
 DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
@@ -97,6 +99,13 @@ def write_compressed_image(frame: str, stamp_ns: int, encoded: bytes) -> bytes:
     form = "png" if encoded.startswith(b"\x89PNG") else "jpeg"
     image = _types().types[COMPRESSED_IMAGE](_header(frame, stamp_ns), form, np.frombuffer(encoded, np.uint8))
     return bytes(_types().serialize_cdr(image, COMPRESSED_IMAGE))
+
+
+def write_fix(frame: str, stamp_ns: int, position: Sequence[float], sigma_m: float) -> bytes:
+    """A serialised NavSatFix of a latitude, a longitude and a height."""
+    types, covariance = _types().types, (sigma_m**2 * np.eye(3)).ravel()
+    fix = types[FIX](_header(frame, stamp_ns), types["sensor_msgs/msg/NavSatStatus"](0, 1), *position, covariance, 1)
+    return bytes(_types().serialize_cdr(fix, FIX))
 
 
 def image_message(topic: str, record_ns: int, frame: str, stamp_ns: int, rgb: Array) -> Message:

@@ -56,6 +56,7 @@ class Recording(Source):
         self.start_ns, self.end_ns = self._stored.start_ns, self._stored.end_ns
         folders = [source for source in sources if isinstance(source, KittiFolder)]
         self.calibration_files = [file for folder in folders for file in folder.calibration_files]
+        self.links += [link for folder in folders for link in folder.links]
         if folders and len(sources) > 1:
             raise InputError("A KITTI folder is a whole recording. Give it alone.")
         spans = sorted((source.start_ns, source.end_ns) for source in sources if source.end_ns)

@@ -1,0 +1,1 @@
+"""The frame that results are written in: the first pose, level, or on the earth."""

@@ -1,0 +1,141 @@
+"""A path placed by GNSS fixes. Any receiver places it; only one that proves as good as it claims may also bend it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from livissfm_ros.errors import InputError
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.earth import earth_centred, earth_from_local
+from livissfm_ros.geometry.poses import apply_step, invert, make_pose, step_between, transform
+from livissfm_ros.geometry.trajectory import Trajectory
+from livissfm_ros.mapping.map_result import MapResult
+from livissfm_ros.products.frame.up import Up
+from livissfm_ros.sensors.references import References
+
+_UP_SIGMAS_RAD = {"imu": 0.005, "tf": 0.02, "surfaces": 0.02}
+_RTK_M, _LEAST_SIGMA_M = 0.1, 0.01
+_MEMORY_S = 30.0  # for so long, a plain receiver's errors stay much the same
+_OUTLIER_SIGMAS, _LEAST_INLIERS, _LEAST_RTK_FIXES = 4.0, 0.8, 10
+_NODE_S = 1.0
+_DRIFT = np.repeat([1.5e-4, 5e-3], 3)  # radians and metres over a metre, growing with the root of the distance
+_MOST_STRAIN = 3.0  # in those
+_UNSURE_HEADING_RAD = np.radians(5)
+
+
+@dataclass(frozen=True)
+class Placement:
+    poses: Array  # of the path's knots, in east, north and up
+    facts: dict[str, Any]
+    warnings: list[str]
+
+
+def place_on_earth(result: MapResult, references: References, up: Up) -> Placement:
+    piece = result.pieces[0]
+    path, scans_ns, stamps_ns = piece.trajectory, piece.scans["stamp_ns"], references.fix_stamps_ns
+    after = np.searchsorted(scans_ns, stamps_ns, "right") % len(scans_ns)
+    during = (after > 0) & (scans_ns[after] - scans_ns[after - 1] < 2 * 10**9)
+    if np.count_nonzero(during) < 3:
+        raise InputError(
+            "Fewer than three GNSS fixes fall within the mapped time. Use --frame level; nothing is mapped again."
+        )
+    times, fixes = path.seconds(stamps_ns[during]), references.fixes[during]
+    origin = fixes[np.argmin(np.abs(fixes[:9, :3] - np.median(fixes[:9, :3], axis=0)) @ (1e5, 1e5, 1)), :3]
+    places = transform(invert(earth_from_local(origin)), earth_centred(fixes))
+    antenna = make_pose(np.eye(3), references.antenna)
+    tracked, sigmas = (path.at(times) @ antenna)[:, :3, 3], np.maximum(fixes[:, [3, 3, 4]], _LEAST_SIGMA_M)
+    for _ in range(2):
+        earth_from_map, heading_rad = _fit(tracked, places, sigmas, times, up)
+        sigmas = _real_sigmas(places - transform(earth_from_map, tracked), sigmas)
+    placed = Trajectory.from_poses(path.origin_ns, path.times, earth_from_map @ path.knot_poses())
+    precise = sigmas[:, 0] <= _RTK_M
+    loops = path.seconds(np.array([(loop.earlier_ns, loop.later_ns) for loop in result.loops], np.int64).reshape(-1, 2))
+    bent = _bend(placed, antenna, times[precise], places[precise], sigmas[precise], loops)
+    misses = places - ((bent or placed).at(times) @ antenna)[:, :3, 3]
+    scaled = np.linalg.norm(misses / sigmas, axis=1)
+    kept = scaled < _OUTLIER_SIGMAS * max(1.0, np.median(scaled))
+    facts = {
+        **dict(zip(("latitude_deg", "longitude_deg", "height_m"), origin.tolist(), strict=True)),
+        "fixes": len(times),
+        "fixes_rejected": int(np.count_nonzero(~kept)),
+        "horizontal_residual_m": round(float(np.sqrt(2 * np.mean(misses[kept, :2] ** 2))), 4),
+        "vertical_residual_m": round(float(np.sqrt(np.mean(misses[kept, 2] ** 2))), 4),
+        "drift_removed": bent is not None,
+    }
+    unsure = (
+        "The path is short against the errors of its GNSS fixes, so the map's heading on the earth is known only to "
+        f"{min(np.degrees(heading_rad), 180):.0f} degrees. Go farther, or use RTK."
+    )
+    return Placement((bent or placed).knot_poses(), facts, [unsure] * (heading_rad > _UNSURE_HEADING_RAD))
+
+
+def _real_sigmas(misses: Array, stated: Array) -> Array:
+    """Drift is smooth, so what jumps from fix to fix is the receiver's, whatever it states."""
+    jumps = np.abs(np.diff(misses / stated, axis=0))
+    return stated * max(1.0, float(np.median(jumps)) / 0.954)
+
+
+def _fit(tracked: Array, places: Array, sigmas: Array, times: Array, up: Up) -> tuple[Array, float]:
+    """The rigid motion onto the fixes, and how unsure its heading is. A straight path leaves the roll to `up`."""
+    alike = np.where(sigmas[:, 0] > _RTK_M, max(1.0, len(times) / (1 + np.ptp(times) / _MEMORY_S)), 1.0)
+    spreads, misses = np.linalg.norm(sigmas, axis=1) / np.sqrt(3), np.zeros(len(times))
+    for _ in range(10):
+        # Where the fixes miss by more than they state, the fault may be theirs.
+        scales = spreads * max(1.0, np.median(misses / spreads) / 1.5)
+        weights = 1 / (scales**2 * alike) / (1 + (misses / scales / 2) ** 2) ** 2
+        here, there = (weights @ each / weights.sum() for each in (tracked, places))
+        vectors = np.r_[places - there, [[0, 0, 1]]], np.r_[tracked - here, [up.vector]]
+        left, _, right = np.linalg.svd(vectors[0].T * np.r_[weights, _UP_SIGMAS_RAD[up.source] ** -2] @ vectors[1])
+        rotation = Rotation.from_matrix(left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right).as_matrix()
+        pose = make_pose(rotation, there - rotation @ here)
+        misses = np.linalg.norm(places - transform(pose, tracked), axis=1)
+    return pose, float((weights @ np.sum((tracked - here) ** 2, axis=1) + 1e-9) ** -0.5)
+
+
+def _bend(
+    path: Trajectory, antenna: Array, times: Array, places: Array, sigmas: Array, loops: Array
+) -> Trajectory | None:
+    """The path drawn onto these fixes, unless that takes more than drift can explain."""
+    if len(times) < _LEAST_RTK_FIXES:
+        return None
+    import gtsam  # slow to import
+
+    nodes = np.linspace(path.times[0], path.times[-1], int(np.ptp(path.times) / _NODE_S) + 2)
+    poses, nearest = path.at(nodes) @ antenna, np.round(np.interp(times, nodes, np.arange(len(nodes)))).astype(int)
+    # A fix speaks for the nearest node, by the way that the antenna went in between.
+    targets = places + poses[nearest, :3, 3] - (path.at(times) @ antenna)[:, :3, 3]
+    ends = np.r_[
+        np.c_[np.arange(len(nodes) - 1), np.arange(1, len(nodes))],
+        np.minimum(nodes.searchsorted(loops), len(nodes) - 1),
+    ]
+    noise: Any = gtsam.noiseModel
+    drift, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    for node, pose in enumerate(poses):
+        values.insert(node, gtsam.Pose3(pose))
+    for a, b in ends[ends[:, 0] != ends[:, 1]].tolist():
+        motion = invert(poses[a]) @ poses[b]
+        model = noise.Diagonal.Sigmas(_DRIFT * np.sqrt(np.linalg.norm(motion[:3, 3]) + 0.01))
+        drift.add(gtsam.BetweenFactorPose3(a, b, gtsam.Pose3(motion), model))
+    for width in (30.0, 8.0, 2.5):
+        graph = gtsam.NonlinearFactorGraph(drift)
+        graph.add(gtsam.PriorFactorPose3(0, gtsam.Pose3(poses[0]), noise.Diagonal.Sigmas(np.repeat([0.01, 100], 3))))
+        for node, target, own in zip(nearest.tolist(), targets, sigmas, strict=True):
+            model = noise.Robust.Create(noise.mEstimator.Cauchy.Create(width), noise.Diagonal.Sigmas(own))
+            graph.add(gtsam.GPSFactor(node, target, model))
+        values = gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
+    moved = np.array([values.atPose3(node).matrix() for node in range(len(nodes))])
+    fitting = np.linalg.norm((moved[nearest, :3, 3] - targets) / sigmas, axis=1) < _OUTLIER_SIGMAS
+    if fitting.mean() < _LEAST_INLIERS or drift.error(values) > _MOST_STRAIN**2 * len(ends) / 2:
+        return None
+    changes, knots, position = (
+        moved @ invert(poses),
+        path.knot_poses(),
+        np.interp(path.times, nodes, np.arange(len(nodes))),
+    )
+    before = np.minimum(position.astype(int), len(nodes) - 2)
+    early, late = changes[before] @ knots, changes[before + 1] @ knots
+    return Trajectory.from_poses(
+        path.origin_ns, path.times, apply_step(early, (position - before)[:, None] * step_between(early, late))
+    )

@@ -1,0 +1,97 @@
+"""Which way is up in a map, from the best source that there is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.lidar.voxel_map import VoxelMap
+from livissfm_ros.mapping.map_result import MapResult, Piece
+from livissfm_ros.mapping.storage.frame_store import FrameStore
+from livissfm_ros.products.cloud.sweeps import Sweeps
+from livissfm_ros.products.level import level_from_map
+from livissfm_ros.sensors.references import References
+
+_LEAST_IMU_S, _STEADY_RAD = 1.0, np.radians(2)
+_SCANS, _RETURNS = 40, 4000
+_SQUARE_RAD = np.radians([5, 2, 1, 0.5])  # how nearly level or upright a surface must be to count, in turn
+_FURNITURE_M, _LEAST_FURNITURE_M2, _CLEARLY = (0.3, 1.15), 1.0, 4.0
+
+
+@dataclass(frozen=True)
+class Up:
+    vector: Array
+    source: str  # "imu", "tf" or "surfaces"
+
+
+def find_up(result: MapResult, store: FrameStore, references: References) -> Up:
+    piece = result.pieces[0]
+    if (vector := _by_gravity(piece, references)) is not None:
+        return Up(vector, "imu")
+    if len(references.base_up):
+        # A handheld rig may have a base too, but that one sways.
+        ups = piece.trajectory.at_stamps(piece.scans["stamp_ns"])[:, :3, :3] @ references.base_up
+        if np.median(ups @ _unit(ups.mean(0))) > np.cos(_STEADY_RAD):
+            return Up(_unit(ups.mean(0)), "tf")
+    return Up(_by_surfaces(result, store, references.base_up if len(references.base_up) else None), "surfaces")
+
+
+def _unit(vector: Array) -> Array:
+    return vector / (np.linalg.norm(vector) + 1e-300)
+
+
+def _by_gravity(piece: Piece, references: References) -> Array | None:
+    """Over time, the rig's own accelerations add up to no more than its change of velocity."""
+    path, scans_ns, stamps_ns = piece.trajectory, piece.scans["stamp_ns"], references.imu_stamps_ns
+    # In a gap the path says nothing of how the rig was held.
+    after = np.clip(np.searchsorted(scans_ns, stamps_ns), 1, max(len(scans_ns) - 1, 1)) % len(scans_ns)
+    tracked = (stamps_ns > scans_ns[0]) & (stamps_ns < scans_ns[-1]) & (scans_ns[after] - scans_ns[after - 1] < 10**9)
+    times = path.seconds(stamps_ns[tracked])
+    if len(times) < 3 or np.ptp(times) < _LEAST_IMU_S:
+        return None
+    felt = np.einsum("nij,nj->ni", path.at(times)[:, :3, :3], references.accelerations[tracked])
+    # A window that fades at both ends needs positions only, whose noise is far less than that of velocities.
+    phases, span_s = 2 * np.pi * (times - times[0]) / np.ptp(times), np.ptp(times)
+    weights = 1 - np.cos(phases)
+    grid = np.linspace(times[0], times[-1], 4 * len(times), endpoint=False)
+    own = np.cos(2 * np.pi * (grid - grid[0]) / span_s) @ path.at(grid + (grid[1] - grid[0]) / 2)[:, :3, 3] / len(grid)
+    mean = weights @ felt / weights.sum()
+    if np.linalg.norm(mean) < 0.8 * np.median(np.linalg.norm(felt, axis=1)):
+        return None  # gravity is filtered out, or the IMU is not turned as tf says
+    gravity = 9.81 if np.linalg.norm(mean) < 3 else 1.0  # Livox counts in g
+    return _unit(gravity * mean - own * (2 * np.pi / span_s) ** 2)
+
+
+def _by_surfaces(result: MapResult, store: FrameStore, lidar_up: Array | None) -> Array:
+    piece, voxels = result.pieces[0], VoxelMap(result.noise_m)
+    sweeps = Sweeps(piece, store)
+    samples = [
+        sweeps.sample(index, _RETURNS, result.min_range_m, result.max_range_m) for index in sweeps.spread(_SCANS)
+    ]
+    for points, origins in samples:
+        voxels.add(points, origins)
+    up = level_from_map(np.concatenate([points for points, _ in samples])[::4], piece, result.rig, lidar_up)[2, :3]
+    planes = voxels.planes()
+    normals, areas = planes.axes[:, :, 2], 12 * planes.spreads[:, 0] * planes.spreads[:, 1]
+    for limit_rad in _SQUARE_RAD:
+        along = np.abs(normals @ up)
+        floors, walls = (
+            normals.T * areas * chosen for chosen in (along > np.cos(limit_rad), along < np.sin(limit_rad))
+        )
+        up_again = np.linalg.eigh((floors - walls) @ normals + 1e-3 * np.outer(up, up))[1][:, 2]
+        up = up_again * np.sign(up_again @ up) if floors.any() else up
+    level = np.abs(normals @ up) > np.cos(_SQUARE_RAD[0])
+    told = lidar_up is not None or len(piece.images)
+    return -up if not told and _hangs(planes.centres[level] @ up, areas[level]) else up
+
+
+def _hangs(heights: Array, areas: Array) -> bool:
+    """Whether the tables and seats of a room lie under its ceiling, so that it is upside down."""
+    if not len(heights):
+        return False
+    order = np.argsort(heights)
+    low, high = np.interp((0.05, 0.95), np.cumsum(areas[order]) / areas.sum(), heights[order])
+    standing, hanging = (
+        areas[(gap > _FURNITURE_M[0]) & (gap < _FURNITURE_M[1])].sum() for gap in (heights - low, high - heights)
+    )
+    return bool(2.2 < high - low < 5 and hanging > _CLEARLY * standing + _LEAST_FURNITURE_M2)
