@@ -30,6 +30,7 @@ def of_report(run: Run) -> Figures:
         "scans_lost": report["scans"] - report["scans_registered"],
         **({"images_share": report["images_registered"] / report["images"]} if report["images"] else {}),
         "loops": report["loops"],
+        "doubts": len(report["doubts"]),
         "warnings": len(report["warnings"]),
         "wall_s": run.wall_s,
         "memory_mb": run.memory_mb,
@@ -51,6 +52,11 @@ def against_truth(run: Run, truth: Truth) -> Figures:
         error = evaluate.calibration_error(truth, result.rig)
         figures |= {"clock_ms": 1e3 * error.clock_s, "extrinsic_deg": error.angle_deg, "extrinsic_m": error.position_m}
     return figures | of_report(run)
+
+
+def colour_error(run: Run, truth: Truth) -> float:
+    results = Results(run.out)
+    return evaluate.colour_error(truth, *results.trajectory(), results.cloud(200_000))
 
 
 def reference_of(recording: Path) -> Path:

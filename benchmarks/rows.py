@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from benchmarks.any_camera import as_video, in_the_bag, real_uncalibrated
 from benchmarks.bench import Bench
 from benchmarks.measures import Figures, against_truth, evo_ate_m, of_report, reference_of, thickness_against_reference
 from benchmarks.processes import Run
+from livissfm_ros import Results
 from livissfm_ros.jobs.output_folder import read_json
 from livissfm_ros.simulation.evaluate import ate_m, read_tum
 
@@ -51,6 +53,8 @@ def _simulated(scene: str, *flags: str, **options: Any) -> Callable[[Bench], Fig
 def _real(name: str, flags: tuple[str, ...], bench: Bench) -> Figures:
     recording = bench.real(name)
     run = bench.product(recording / "bag", *flags)
+    if name == "aimotive_night":  # it has only the length of its path, by radar
+        return {"path_m": Results(run.out).report["path_length_m"]} | of_report(run)
     figures = {"ate_m": evo_ate_m(reference_of(recording), run)}
     if name == "kitti_0005":  # its truth is poor
         figures["to_kiss_icp_m"] = evo_ate_m(bench.peer("kiss_icp", recording / "bag").out / "trajectory.tum", run)
@@ -107,6 +111,7 @@ _WHOLE = {"scans_lost": 0, "pieces": 1, "false_loops": 0}
 _HANDHELD = {"ate_m": 0.02, "surface_m": 0.02, **_WHOLE}
 _MISCALIBRATED = {"clock_offset_s": 0.3, "extrinsic_error_deg": 2.0, "extrinsic_error_m": 0.03}
 _BUSY = {"person": True, "operator": True, "exposure_changes": True, "blur_s": 0.005}
+_BOTH, _VIDEO, _ALIKE = {"cameras_used": 2}, {"clock_ms": 3, "colour_excess": 2.5}, {"within_30_levels": 0.85}
 _IMAGES = {"images_share": 0.95}
 
 ROWS = {
@@ -127,10 +132,27 @@ ROWS = {
     "simulated/gap": Row(_simulated("lap", gap_s=5.0), {"ate_m": 0.03, "pieces": 1, "false_loops": 0}),
     "simulated/2hz_sparse": Row(_simulated("lap", keep_every_scan=5, drop_cameras=True), {"ate_m": 0.05, **_WHOLE}),
     "simulated/2hz_long": Row(_simulated("lap", merge_scans=5, drop_cameras=True), {"ate_m": 0.05, **_WHOLE}),
+    "simulated/car_park": Row(_simulated("car_park", lidar="rings_16", cameras=0), {"ate_m": 0.10, **_WHOLE}),
+    "simulated/stairwell": Row(_simulated("stairwell", lidar="rings_16", blank_walls=True), {"ate_m": 0.10, **_WHOLE}),
+    "real/vlp16_yard": Row(partial(_real, "vlp16_yard", ()), {"ate_m": 0.5, "scans_lost": 0}, seeded=False),
+    "real/nclt_keyframes": Row(partial(_real, "nclt_keyframes", ()), {"ate_m": 0.5, "scans_lost": 57}, seeded=False),
+    "real/aimotive_night": Row(partial(_real, "aimotive_night", ()), {"path_m": 96.5}, {"path_m": 95.5}, False),
     "real/kitti_04": Row(partial(_real, "kitti_04", ()), {"ate_m": 0.035}, _IMAGES, False),
     "real/kitti_0005": Row(partial(_real, "kitti_0005", ()), {"to_kiss_icp_m": 0.1, "scans_lost": 0}, _IMAGES, False),
     "real/kitti_00_lidar": Row(partial(_real, "kitti_00_lidar", ()), {"ate_m": 1.5}, seeded=False),
     "real/livox_walk": Row(partial(_real, "livox_walk", ()), {"thickness_ratio": 1.0}, {"loops": 1}, False),
+    "cameras/two_fisheyes": Row(in_the_bag, {"rays_deg": 0.2, "position_m": 0.02, "colour_excess": 1.5}, _BOTH),
+    "cameras/video": Row(partial(as_video, start_s=-5.0, rate_hz=10), _VIDEO, _BOTH),
+    "cameras/video_4hz_early": Row(partial(as_video, start_s=-60.0, rate_hz=4), _VIDEO, _BOTH),
+    "cameras/video_4hz_late": Row(partial(as_video, start_s=60.0, rate_hz=4), _VIDEO, _BOTH),
+    "cameras/panorama": Row(
+        partial(in_the_bag, cameras=1, lens="equirectangular", image_size=(1600, 800)), {"colour_excess": 2.5}
+    ),
+    "cameras/kitti_0005": Row(partial(real_uncalibrated, name="kitti_0005", video=False), {}, _ALIKE, False),
+    "cameras/kitti_0005_video": Row(partial(real_uncalibrated, name="kitti_0005", video=True), {}, _ALIKE, False),
+    "cameras/aimotive_night": Row(
+        partial(real_uncalibrated, name="aimotive_night", video=False), {"path_m": 96.5}, {"path_m": 95.5}, False
+    ),
     "speed/kitti_04": _speed(partial(_against_peer, "pycolmap", "kitti_04"), 0.1, False),
     "speed/kitti_0005": _speed(partial(_against_peer, "pycolmap", "kitti_0005"), 0.1, False),
     "speed/kitti_00_lidar": _speed(partial(_against_peer, "kiss_slam", "kitti_00_lidar"), 1.0, False),

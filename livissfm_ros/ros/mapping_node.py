@@ -97,9 +97,7 @@ class MappingNode:
         mapper = self._job.begin(plan.rig, self._feed.source, plan.references)
         shown: Any = mapper if self._job.settings.output.frame == "first" else Levelled(mapper, plan.references)
         if shown is mapper and (plan.references.base_up[2:] < _LEVEL).any():
-            self._say(
-                "The LiDAR is not level on the robot, so `map` is tilted. output.frame:=level gives z up, as REP 105 asks."
-            )
+            self._say("The LiDAR is tilted on the robot, and so is `map`. output.frame:=level gives z up (REP 105).")
         shown.subscribe(self._observe)
         self._display.follow(shown)
         self._poses.lidar_frame = plan.rig.lidar_frame

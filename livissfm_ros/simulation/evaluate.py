@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import align_points, angle_of, invert, make_pose, transform
-from livissfm_ros.sensors.rig import Rig
+from livissfm_ros.sensors.rig import Rig, RigCamera
 from livissfm_ros.simulation.truth import Truth
 
 _MAX_POINTS = 200_000
@@ -63,6 +63,22 @@ def calibration_error(truth: Truth, rig: Rig) -> CalibrationError:
         clock_s = abs(camera.clock_offset_s - true.clock_offset_s)
         errors.append((clock_s, np.degrees(angle_of(between)), np.linalg.norm(between[:3, 3])))
     return CalibrationError(*np.array(errors).max(0).tolist())
+
+
+def camera_error(true: RigCamera, found: RigCamera) -> tuple[float, float]:
+    """The widest angle in degrees between their rays in the LiDAR's frame, up to 90 off axis, and their distance."""
+    pixels = np.random.default_rng(0).random((3000, 2)) * (true.lens.width - 1, true.lens.height - 1)
+    pixels = pixels[(true.lens.bearings(pixels)[:, 2] > 0) | (true.lens.model == "equirectangular")]
+    rays = [camera.lens.bearings(pixels) @ camera.lidar_from_camera[:3, :3].T for camera in (true, found)]
+    shift = (true.lidar_from_camera - found.lidar_from_camera)[:3, 3]
+    return float(np.degrees(np.linalg.norm(rays[0] - rays[1], axis=1).max())), float(np.linalg.norm(shift))
+
+
+def colour_error(truth: Truth, stamps_ns: Array, map_from_lidar: Array, cloud: Array) -> float:
+    """The median, over a cloud's coloured points, of the mean error of their three channels."""
+    cloud = cloud[cloud["colored"] > 0]
+    true = truth.colour(transform(world_from_map(truth, stamps_ns, map_from_lidar), cloud["xyz"].astype(float)))
+    return float(np.median(np.abs(cloud["rgb"].astype(int) - true).mean(1))) if len(cloud) else np.nan
 
 
 def loop_error_m(truth: Truth, stamps_ns: Array, map_from_lidar: Array, earlier_ns: int, later_ns: int) -> float:

@@ -79,7 +79,7 @@ def take_scan(stage: Stage, index: int) -> LabelledScan:
 def _reflect(
     shapes: Array, origins: Array, rays: Array, ranges: Array, rows: Array, labels: Array, random: np.random.Generator
 ) -> None:
-    """Lengthen the rays that meet a mirror or a pane, which are boxes that are thin along x. Half pass through glass."""
+    """Lengthen the rays that meet a mirror or a pane, a box that is thin along x. Half pass through glass."""
     met = np.flatnonzero((rows >= 0) & np.isin(labels, (MIRROR, GLASS)))
     if len(met):
         normals, passing = (

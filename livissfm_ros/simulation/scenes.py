@@ -44,7 +44,7 @@ def _pillar(random: np.random.Generator, blank_walls: bool) -> Scene:
 
 
 def _flat(random: np.random.Generator, blank_walls: bool) -> Scene:
-    """A room with two mirrors and 2 cm poles. An open door and a window show two more rooms, which are never entered."""
+    """A room with two mirrors and 2 cm poles. An open door and a window show two more rooms, never entered."""
     corners = np.array([[-3.8, -1.6], [0, -1.3], [3.4, -1.2], [3.2, 1.4], [-1.5, 1.6]])
     route, flat = Route(corners + random.uniform(-0.3, 0.3, corners.shape), 0.7), Interior(random, blank_walls)
     for start, end in (((-5, -3.5), (9, -3.5)), ((-5, -3.5), (-5, 7)), ((-5, 7), (9, 7)), ((9, -3.5), (9, 7))):

@@ -21,22 +21,25 @@ def film(
 ) -> None:
     """H.264 with the cameras side by side. Frame n is taken at `start_s + (1 + drift) n / rate_hz` of the walk.
 
-    `options` replace those of the recording.
+    Before the walk begins, the video shows its end. `options` replace those of the recording.
     """
     stage = Stage(truth.scene, truth.seed, Options(**truth.options.model_dump() | options))
     renderers = [Renderer(stage, camera, index) for index, camera in enumerate(make_rig(stage).cameras)]
 
     def frame(time_s: float) -> Array:
-        return np.hstack([renderer.expose(time_s) for renderer in renderers])
+        return np.hstack([renderer.expose(time_s % stage.motion.duration_s) for renderer in renderers])
 
     write_video(path, in_parallel(frame, np.arange(start_s, end_s, (1 + drift) / rate_hz).tolist()), rate_hz)
 
 
-def write_video(path: Path, frames: Any, rate_hz: int | Fraction) -> None:
+def write_video(path: Path, frames: Any, rate_hz: float) -> None:
     """From BGR images."""
     with av.open(str(path), "w") as container:
-        stream: Any = container.add_stream("libx264", rate_hz, {"crf": "18", "preset": "veryfast"})
+        stream: Any = container.add_stream(
+            "libx264", Fraction(rate_hz).limit_denominator(1000), {"crf": "18", "preset": "veryfast"}
+        )
         for number, pixels in enumerate(frames):
+            pixels = np.ascontiguousarray(pixels[: pixels.shape[0] // 2 * 2, : pixels.shape[1] // 2 * 2])
             if not number:
                 stream.height, stream.width = pixels.shape[:2]
             container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "bgr24")))

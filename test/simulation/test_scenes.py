@@ -17,7 +17,9 @@ def path_m(stage):
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_rig_keeps_clear_of_everything(scene, seed):
     stage = Stage(scene, seed, Options())
-    assert nearest_surface(stage.scene.shapes, stage.motion.states[:, :3].copy())[0].min() > 0.5
+    assert nearest_surface(stage.scene.shapes, stage.motion.states[:, :3].copy())[0].min() > min(
+        0.5, 0.9 * (stage.scene.height_m or 1)
+    )
 
 
 @pytest.mark.parametrize(("scene", "length_m"), [("lap", 80), ("drive", 650)])

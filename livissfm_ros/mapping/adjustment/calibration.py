@@ -1,8 +1,8 @@
 """Calibration as unknowns.
 
-Each camera has a block for its extrinsic, one for its clock offset and lens, and half a block for the drift of its clock
-and its readout. A last block holds the elevation of the LiDAR's beams:
-when they all point a little high or low, flat ground becomes a cone, and the map curls up.
+Each camera has a block for its extrinsic, one for its clock offset and lens, and half a block for its clock's drift and
+its readout. A last block holds the elevation of the LiDAR's beams: when they all point a little high or low,
+flat ground becomes a cone, and the map curls up.
 """
 
 from dataclasses import dataclass, replace

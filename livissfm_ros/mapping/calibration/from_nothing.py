@@ -65,10 +65,8 @@ def calibrate(
     if any(abs(other.camera.clock_offset_s - camera.clock_offset_s) > 0.1 for other in fits):
         return Outcome(given, f"the motion is too even to tell when its images were taken. {_MOTION}")
     if np.greater(sigmas[:3], _USABLE).any():
-        return Outcome(
-            given,
-            f"the motion tells its rays only to {sigmas[0]:.1f} degrees and its position to {sigmas[1]:.2f} m. {_MOTION}",
-        )
+        known = f"its rays only to {sigmas[0]:.1f} degrees and its position to {sigmas[1]:.2f} m"
+        return Outcome(given, f"the motion tells {known}. {_MOTION}")
     return Outcome(replace(camera, unknown=(), sigmas=sigmas), decided=bool(np.less(sigmas[:3], _GOOD).all()))
 
 

@@ -5,12 +5,13 @@ from scipy import ndimage
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import kernel
-from livissfm_ros.lidar.range_image import RangeImage, locate
+from livissfm_ros.lidar.range_image import locate
+from livissfm_ros.products.cloud.specks import SOLID, suspicions
 from livissfm_ros.products.cloud.sweeps import Sweeps
 
 _REACH_M, _CELL_M = 3.2, 0.1
 _CELLS = round(2 * _REACH_M / _CELL_M)
-_SAMPLES = 12
+_SAMPLES, _DUST_NOISE_M = 12, 0.02
 _MIN_PATH_M = 2.0
 _WITNESS_DISTANCES_M = (-7.0, -2.0, 2.0, 7.0)
 _AROUND = np.ones((3, 3, 3), bool)
@@ -27,7 +28,9 @@ def find_carrier(sweeps: Sweeps, grid: Array, min_range_m: float) -> Array:
     if len(samples) < 4 or np.linalg.norm(np.ptp(sweeps.positions, axis=0)) < _MIN_PATH_M:
         return carrier
     cells = [_cells(sweeps.scan(index).points) for index in samples]
-    filled = np.array([_count(each[each >= 0]) > 0 for each in cells])
+    # Dust is thickest round the sensor too.
+    solid = [suspicions(sweeps[index].image(grid), grid, _DUST_NOISE_M) == SOLID for index in samples]
+    filled = np.array([_count(each[own & (each >= 0)]) > 0 for each, own in zip(cells, solid, strict=True)])
     lasting = (sum(_grow(each).astype(np.uint8) for each in filled) >= 0.7 * len(samples)) & filled.any(0)
     if not lasting.any():
         return carrier
@@ -40,7 +43,7 @@ def find_carrier(sweeps: Sweeps, grid: Array, min_range_m: float) -> Array:
         for witness in witnesses[(witnesses > 0) & (witnesses < len(sweeps))]:
             if np.linalg.norm(sweeps.positions[witness] - sweeps.positions[index]) > 1.0:
                 sweep = sweeps[witness]
-                bounds = RangeImage.of(sweep.placed, sweep.lidar_from_map, grid).bounds()
+                bounds = sweep.image(grid).bounds()
                 _testify(points, own_cells[rows], bounds, sweep.lidar_from_map, grid, seen)
     through, there = (ndimage.uniform_filter(each.reshape(carrier.shape), 3) * 27 for each in seen)
     offsets = (np.indices(carrier.shape) + 0.5) * _CELL_M - _REACH_M

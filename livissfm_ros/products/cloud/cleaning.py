@@ -7,7 +7,7 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import in_parallel
-from livissfm_ros.lidar.range_image import RangeImage, choose_grid
+from livissfm_ros.lidar.range_image import choose_grid
 from livissfm_ros.products.cloud.carrier import find_carrier, on_carrier
 from livissfm_ros.products.cloud.mirrors import Mirror, find_mirrors
 from livissfm_ros.products.cloud.moving import MovingPoints
@@ -59,11 +59,10 @@ class _Judge:
         self.moving = MovingPoints(sweeps, self._grid, scales.noise_m) if settings.remove_moving else None
 
     def verdicts(self, index: int, sweep: Sweep) -> Array:
-        points, image = sweep.scan.points, RangeImage.of(sweep.placed, sweep.lidar_from_map, self._grid)
+        points, image = sweep.scan.points, sweep.image(self._grid)
         verdicts = np.full(len(points), STATIC, np.uint8)
         if self._phantoms:
-            step = max(float(self._grid[3]), 2 * np.pi / self._grid[1])
-            verdicts = np.array([STATIC, MIXED, DUST], np.uint8)[suspicions(image, step, self._noise_m)]
+            verdicts = np.array([STATIC, MIXED, DUST], np.uint8)[suspicions(image, self._grid, self._noise_m)]
         if self.moving:
             verdicts[self.moving.find(index, sweep, image)] = MOVING
         for mirror in self._mirrors:

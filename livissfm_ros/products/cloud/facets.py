@@ -15,17 +15,22 @@ _SUMS, _CHOICES = 13, 6  # count, position, its products, and the direction to t
 # In units of the noise: a sum's distance from its plane, a plane's thickness, and a return's distance.
 _MEMBER, _THICKNESS, _REACH = 2.2, 1.3, 4.0
 _LEAST_RETURNS, _LEAST_BREADTH = 10, 0.35  # the breadth is in cells
+_LEAST_SHARE = 0.2  # of the returns round a cell: a slice through leaves holds fewer
 _AROUND = np.array(sorted(np.ndindex(3, 3, 3), key=lambda offset: np.abs(np.subtract(offset, 1)).sum())) - 1
 
 
-def nearest_facets(rows: Array, tile_m: float, cell_m: float, noise_m: float) -> Array:
-    """For rows of x y z from a tile's corner with a view code last: a plane's normal and the distance, or zeros."""
+def nearest_facets(rows: Array, tile_m: float, cell_m: float, noise_m: float) -> tuple[Array, Array]:
+    """For rows of x y z from a tile's corner with a view code last: a plane's normal and the distance, or zeros.
+
+    Also how many returns share each one's cell.
+    """
     side = int(tile_m / cell_m) + 3
     grid, cells = np.zeros((side,) * 3, np.int32), np.empty(len(rows), np.int32)
     most = min(len(rows), side**3) + 1
     # Pages of zeros cost no memory until they are written. Row 0 of each table stands for none.
+    # A place is a cell's index in the grid, and its number of returns.
     places, groups, sums = (
-        np.zeros((most, 3), np.int32),
+        np.zeros((most, 4), np.int32),
         np.zeros((most, 8), np.int32),
         np.zeros((len(rows) + 1, _SUMS)),
     )
@@ -35,7 +40,7 @@ def nearest_facets(rows: Array, tile_m: float, cell_m: float, noise_m: float) ->
     _offer_planes(grid, places[: count + 1], planes, cell_m, noise_m, choices)
     found = np.zeros((len(rows), 4), np.float32)
     _choose_planes(rows, cells, choices, planes, noise_m, found)
-    return found
+    return found, places[:, 3].take(cells)
 
 
 @kernel
@@ -66,6 +71,9 @@ def _add_up(rows: Array, cell_m: float, grid: Array, cells: Array, places: Array
             grid[a, b, c], places[count, 0], places[count, 1], places[count, 2] = count, a, b, c
         u, v, w = _view(rows[i, -1])
         cells[i], octant = grid[a, b, c], (u > 0) * 4 + (v > 0) * 2 + (w > 0)
+        places[cells[i], 3] += 1
+        if rows[i, -1] >= VIEW_CODES:  # suspected of being dust, in which any plane could be found
+            continue
         if not groups[cells[i], octant]:
             used += 1
             groups[cells[i], octant] = used
@@ -136,7 +144,7 @@ def _fit_planes(
 ) -> None:
     near, total = np.zeros(8 * len(_AROUND), np.int32), np.zeros(_SUMS)
     for cell in range(1, len(places)):
-        count = own = 0
+        count = own = around = 0
         for j in range(len(_AROUND)):
             other = grid[
                 places[cell, 0] + _AROUND[j, 0], places[cell, 1] + _AROUND[j, 1], places[cell, 2] + _AROUND[j, 2]
@@ -144,7 +152,7 @@ def _fit_planes(
             for octant in range(8 if other else 0):
                 if groups[other, octant]:
                     near[count], count = groups[other, octant], count + 1
-            own = own if j else count
+            own, around = own if j else count, around + places[other, 3]
         for face in range(2):
             first, plane, seed = planes[2 * cell], planes[2 * cell + face], 0
             for g in near[:own]:
@@ -163,6 +171,7 @@ def _fit_planes(
                             for k in range(_SUMS):
                                 total[k] += sums[g, k]
                     found = _grow(sums, near, count, np.int64(seed), cell_m, noise_m, total, plane)
+                    found &= total[0] > _LEAST_SHARE * around
             if not found:
                 plane[:] = 0.0
 

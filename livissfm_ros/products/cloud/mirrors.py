@@ -22,7 +22,8 @@ _CELL_M, _BEHIND_M, _MOST_CELLS = 0.12, 0.12, 500
 _FRAMED = 0.4  # share of an opening's outline that is wall
 _LEAST_RAYS, _MOST_RAYS, _FACING = 40, 1500, 0.3
 _MATCH_M, _PROUD_M, _TILT_RAD = 0.05, 0.03, 0.015  # a mirror hangs about so far off its wall
-_MIRROR_SHARE, _GLASS_SHARE = 0.7, 0.3
+# Of what faces the opening: a mirror also shows backs that the LiDAR never saw.
+_MIRROR_SHARE, _GLASS_SHARE, _OTHERS_SHARE = 0.55, 0.2, 0.025
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Mirror:
     corner: Array  # of `cells`, in those axes; the last is the plane's offset
     cells: Array
     room: VoxelMap | None  # for glass, which also shows what is really behind it
+    depth_m: float  # of that
 
     def reflections(self, origin: Array, points: Array) -> Array:
         """The rows of those points, seen from `origin`, that are no more than its image of the room."""
@@ -44,7 +46,8 @@ class Mirror:
         if self.room is None or not len(rows):
             return rows
         misses, normals = _misses(self.room, np.r_[self.axes[2], self.corner[2]], points[rows], origin)
-        return rows[(np.abs(misses) < _MATCH_M) & (np.abs(normals @ self.axes[2]) > _FACING)]
+        beyond = points[rows] @ self.axes[2] < self.corner[2] - self.depth_m
+        return rows[(np.abs(misses) < _MATCH_M) & (beyond | (np.abs(normals @ self.axes[2]) > _FACING))]
 
 
 def find_mirrors(sweeps: Sweeps, noise_m: float, min_range_m: float) -> list[Mirror]:
@@ -127,10 +130,11 @@ def _mirrors_in(
             own[:: len(own) // _MOST_RAYS + 1],
             (corner + np.r_[np.argwhere(cells).mean(0) * _CELL_M, 0]) @ axes,
         )
-        plane, share = _fit_mirror(room, axes, middle, points[own], origins[own])
-        if share > _GLASS_SHARE:
-            turned = np.vstack([axes[:2], plane[:3]])
-            yield Mirror(turned, np.r_[corner[:2], plane[3]], cells, room if share < _MIRROR_SHARE else None)
+        plane, matched = _fit_mirror(room, axes, middle, points[own], origins[own])
+        if matched.mean() > _GLASS_SHARE:
+            glass = room if matched.mean() < _MIRROR_SHARE else None
+            depth_m = np.percentile(plane[3] - points[own[~matched]] @ plane[:3], 80) + _BEHIND_M if glass else 0
+            yield Mirror(np.vstack([axes[:2], plane[:3]]), np.r_[corner[:2], plane[3]], cells, glass, float(depth_m))
 
 
 def _misses(room: VoxelMap, plane: Array, points: Array, origins: Array) -> tuple[Array, Array]:
@@ -142,8 +146,8 @@ def _misses(room: VoxelMap, plane: Array, points: Array, origins: Array) -> tupl
     return np.where(found >= 0, misses, np.inf), nodes["normal"]
 
 
-def _fit_mirror(room: VoxelMap, axes: Array, middle: Array, points: Array, origins: Array) -> tuple[Array, float]:
-    """The plane near the wall's that mirrors these points best, and the share of them that it then explains."""
+def _fit_mirror(room: VoxelMap, axes: Array, middle: Array, points: Array, origins: Array) -> tuple[Array, Array]:
+    """The plane near the wall's that mirrors these points best, and which of them it then explains."""
     values, prior = np.zeros(3), np.diag(np.array([_TILT_RAD, _TILT_RAD, _PROUD_M]) ** -2.0)
 
     def plane() -> Array:
@@ -161,8 +165,7 @@ def _fit_mirror(room: VoxelMap, axes: Array, middle: Array, points: Array, origi
     misses, normals = _misses(room, plane(), points, origins)
     matched = (np.abs(misses) < _MATCH_M) & (np.abs(normals @ axes[2]) > _FACING)
     if not matched.any() or not -_PROUD_M < values[2] < 3 * _PROUD_M:
-        return plane(), 0.0
+        return plane(), matched & False
     # Two like rooms have their far walls alike, so the other things must match too.
     others = np.abs(local[:, 2] - np.median(local[matched, 2])) > 3 * _MATCH_M
-    share, of_others = matched.mean(), (matched[others].sum() + 1) / (others.sum() + 1)
-    return plane(), float(share if of_others > _GLASS_SHARE else 0.0)
+    return plane(), matched & (np.mean(matched & others) > _OTHERS_SHARE or not others.any())

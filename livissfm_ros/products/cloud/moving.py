@@ -79,7 +79,7 @@ class MovingPoints:
 
     def _witness(self, index: int) -> tuple[Array, Array]:
         sweep = self._sweeps[index]
-        return RangeImage.of(sweep.placed, sweep.lidar_from_map, self._grid).bounds(), sweep.lidar_from_map
+        return sweep.image(self._grid).bounds(), sweep.lidar_from_map
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Returns from nothing solid: dust, rain and fog, and the mixed returns that trail from edges.
 
-Within its scan, such a return has no neighbours at its range. Nor has one from a wire, so a scan only suspects it. It is
-dropped if all scans together show no surface, line or cluster there.
+Within its scan, such a return has no neighbours at its range. Nor has one from a wire, so a scan only suspects it.
+It is dropped if all scans together show no surface, line or cluster there.
 """
 
 import numpy as np
@@ -37,8 +37,9 @@ def _suspicions(cells: Array, ranges: Array, depth: Array, step: float, noise_m:
     return kinds
 
 
-def suspicions(image: RangeImage, step: float, noise_m: float) -> Array:
-    """What each point of a scan may be. `step` is the angle between the image's cells."""
+def suspicions(image: RangeImage, grid: Array, noise_m: float) -> Array:
+    """What each point of a scan may be."""
+    step = max(float(grid[3]), 2 * np.pi / grid[1])
     return _suspicions(image.cells, image.ranges, image.depth, step, noise_m)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, transform
+from livissfm_ros.lidar.range_image import RangeImage
 from livissfm_ros.mapping.map_result import Piece
 from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.cloud.facets import view_codes
@@ -24,6 +25,9 @@ class Sweep:
     def origins(self) -> Array:
         """Where in the map each LiDAR's rays begin."""
         return transform(invert(self.lidar_from_map), self.mounts[:, :3, 3])
+
+    def image(self, grid: Array) -> RangeImage:
+        return RangeImage.of(self.placed, self.lidar_from_map, grid)
 
     def view_codes(self) -> Array:
         codes = [view_codes(self.placed, origin) for origin in self.origins()]

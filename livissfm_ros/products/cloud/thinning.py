@@ -11,7 +11,7 @@ from livissfm_ros.products.cloud.scales import Scales
 _FACE_ON = 1.3
 _CELL_NOISES, _MOST_CELLS = 6.0, 160
 _COARSER, _CONTEXT = 3.0, 6  # where returns are sparse: so much larger cells, with every nth of the other returns
-_RELIEF_SIGMAS = 3.0
+_SPARSE_RETURNS, _RELIEF_SIGMAS = 12, 3.0
 
 
 def thin(rows: Array, scales: Scales) -> tuple[Array, Array]:
@@ -21,13 +21,13 @@ def thin(rows: Array, scales: Scales) -> tuple[Array, Array]:
     """
     noise_m = _FACE_ON * scales.noise_m
     cell_m = max(_CELL_NOISES * noise_m, scales.tile_m / _MOST_CELLS)
-    found = nearest_facets(rows, scales.tile_m, cell_m, noise_m)
-    placed = found[:, 3] != 0
-    some = ~placed
+    found, crowds = nearest_facets(rows, scales.tile_m, cell_m, noise_m)
+    sparse = (found[:, 3] == 0) & (crowds < _SPARSE_RETURNS)
+    some = sparse.copy()
     some[::_CONTEXT] = True
     chosen = np.flatnonzero(some)
-    coarse = nearest_facets(rows.take(chosen, axis=0), scales.tile_m, _COARSER * cell_m, noise_m)
-    found[chosen[~placed[chosen]]] = coarse[~placed[chosen]]
+    coarse = nearest_facets(rows.take(chosen, axis=0), scales.tile_m, _COARSER * cell_m, noise_m)[0]
+    found[chosen[sparse[chosen]]] = coarse[sparse[chosen]]
     normals, heights = found[:, :3], found[:, 3]
     flat, placed = rows[:, :3] - normals * heights[:, None], heights != 0
     # Where the returns on a small spot agree that it stands out of the plane, that is relief and no noise.

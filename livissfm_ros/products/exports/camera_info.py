@@ -32,7 +32,8 @@ def write_camera_info(finished: FinishedMap, path: Path) -> None:
         numbers = zip(
             ("x", "y", "z", "qx", "qy", "qz", "qw"), (*pose[:3, 3], *Rotation.from_matrix(pose[:3, :3]).as_quat())
         )
-        frames = f"--frame-id {_plain(parent)} --child-frame-id {_plain(camera.frame if camera.frame not in ('', parent) else name)}"
+        child = name if camera.frame in ("", parent) else camera.frame
+        frames = f"--frame-id {_plain(parent)} --child-frame-id {_plain(child)}"
         arguments = " ".join([*(f"--{key} {value:.9f}" for key, value in numbers), frames])
         nodes.append({"node": {"pkg": "tf2_ros", "exec": "static_transform_publisher", "args": arguments}})
     _write(path / "static_transforms.launch.yaml", {"launch": nodes})

@@ -42,7 +42,7 @@ def with_references(plan: Plan, recording: Recording, tree: TransformTree, fixes
     if receivers:
         stamps_ns, rows, frame = min(receivers, key=lambda receiver: float(np.median(receiver[1][:, 3])))
         if (pose := _lidar_from(plan, tree, frame)) is None:
-            text = f"tf does not join the GNSS antenna's frame '{frame}' to the LiDAR's, so it is taken to be at the LiDAR."
+            text = f"tf does not place the GNSS antenna's frame '{frame}', so it is taken to be at the LiDAR."
             pose, warnings = np.eye(4), (*warnings, text)
         found = replace(found, fix_stamps_ns=stamps_ns, fixes=rows, antenna=pose[:3, 3])
     return replace(plan, references=found, warnings=warnings)

@@ -20,7 +20,7 @@ _MISSING_S = 0.5
 
 
 class VideoFile(Source):
-    """Its stamps count from `start_ns`. Topics are numbered, not named after the file, so one calibration serves all."""
+    """Its stamps count from `start_ns`. Topics are only numbered, so one calibration serves every file."""
 
     def __init__(self, path: Path, start_ns: int, taken: Collection[str]) -> None:
         import av
@@ -34,9 +34,7 @@ class VideoFile(Source):
                 streams = [stream for stream in container.streams.video if stream.codec_context]
                 largest = max((stream.width * stream.height for stream in streams), default=0)
                 if largest > MAX_PIXELS_PER_IMAGE:
-                    raise InputError(
-                        f"{path.name} has {largest:,} pixels a frame, and the limit is {MAX_PIXELS_PER_IMAGE:,}. Scale it down."
-                    )
+                    raise InputError(f"{path.name} has over {MAX_PIXELS_PER_IMAGE:,} pixels a frame. Scale it down.")
                 # Smaller streams are previews and covers.
                 for stream, topic in zip((one for one in streams if one.width * one.height == largest > 0), free):
                     duration_s = (
