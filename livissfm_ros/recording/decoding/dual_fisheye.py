@@ -21,11 +21,11 @@ class DualFisheye(Source):
         super().__init__()
         self._whole, self._topic, self._stacked = whole, topic, stacked
         name = (topic.rpartition("/image")[0] or topic).strip("/").replace("/", "_")
-        self._sides = ("top", "bottom") if stacked else ("left", "right")
-        self.types = {f"/{name}_{side}/image": IMAGE for side in self._sides}
+        sides, self._count = ("top", "bottom") if stacked else ("left", "right"), whole.counts()[topic]
+        self.types = {f"/{name}_{side}/image": IMAGE for side in sides}
 
     def counts(self) -> dict[str, int]:
-        return dict.fromkeys(self.types, self._whole.counts()[self._topic])
+        return dict.fromkeys(self.types, self._count)
 
     def messages(self, topics: Collection[str], start_ns: int = 0) -> Iterator[Message]:
         reader = ImageReader("")
