@@ -70,6 +70,7 @@ setup(
         "console_scripts": [
             f"livissfm = {NAME}.cli:main",
             f"mapping_node = {NAME}.ros.main:mapping_node",
+            f"localization_node = {NAME}.ros.main:localization_node",
             f"reader_node = {NAME}.ros.main:reader_node",
         ]
     },

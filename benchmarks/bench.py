@@ -44,12 +44,12 @@ class Bench:
         return self.data / name
 
     def product(self, bag: Path, *flags: str, label: str = "livissfm") -> Run:
-        out = self._fresh(label)
+        out = self.fresh(label)
         settings = [word for setting in self.settings for word in ("--set", setting)]
         return run_timed([sys.executable, "-m", "livissfm_ros", "run", bag, "--out", out, *settings, *flags], out)
 
     def peer(self, name: str, bag: Path, range_m: float = 100.0) -> Run:
-        out = self._fresh(name)
+        out = self.fresh(name)
         return run_timed([self.peers_python, Path(__file__).with_name("peers.py"), name, bag, out, range_m], out)
 
     def warm_up(self) -> None:
@@ -58,7 +58,7 @@ class Bench:
             self.product(self.simulated("room", image_size=(400, 400), points_per_s=50_000).bag, label="warm-up")
             self._warm = True
 
-    def _fresh(self, label: str) -> Path:
+    def fresh(self, label: str) -> Path:
         """An earlier run's folder would be resumed, not mapped."""
         out = self.work / "runs" / f"{self.row.replace('/', '-')}-{self.seed}-{label}"
         shutil.rmtree(out, ignore_errors=True)

@@ -9,6 +9,7 @@ from benchmarks.any_camera import as_video, in_the_bag, real_uncalibrated
 from benchmarks.bench import Bench
 from benchmarks.measures import Figures, against_truth, evo_ate_m, of_report, reference_of, thickness_against_reference
 from benchmarks.processes import Run
+from benchmarks.reuse import from_random_starts, in_parts, two_walks
 from livissfm_ros import Results
 from livissfm_ros.jobs.output_folder import read_json
 from livissfm_ros.simulation.evaluate import ate_m, read_tum
@@ -112,6 +113,7 @@ _HANDHELD = {"ate_m": 0.02, "surface_m": 0.02, **_WHOLE}
 _MISCALIBRATED = {"clock_offset_s": 0.3, "extrinsic_error_deg": 2.0, "extrinsic_error_m": 0.03}
 _BUSY = {"person": True, "operator": True, "exposure_changes": True, "blur_s": 0.005}
 _BOTH, _VIDEO, _ALIKE = {"cameras_used": 2}, {"clock_ms": 3, "colour_excess": 2.5}, {"within_30_levels": 0.85}
+_REUSED = {"pieces": 1, "time_ratio": 1 / 3, "located_95_m": 0.2}
 _IMAGES = {"images_share": 0.95}
 
 ROWS = {
@@ -153,6 +155,18 @@ ROWS = {
     "cameras/aimotive_night": Row(
         partial(real_uncalibrated, name="aimotive_night", video=False), {"path_m": 96.5}, {"path_m": 95.5}, False
     ),
+    "reuse/two_walks": Row(two_walks, {"ate_m": 0.01, "pieces": 1, "time_ratio": 1 / 3}),
+    "reuse/kitti_00_lidar": Row(
+        partial(in_parts, name="kitti_00_lidar", count=4), {"ate_ratio": 1.2, **_REUSED}, seeded=False
+    ),
+    "reuse/livox_walk": Row(
+        partial(in_parts, name="livox_walk", count=3), {"thickness_ratio": 1.0, **_REUSED}, seeded=False
+    ),
+    "reuse/lap": Row(
+        partial(from_random_starts, scene="lap", starts=50), {"wrong": 0, "worst_m": 0.02}, {"found_share": 0.95}
+    ),
+    "reuse/corridors": Row(partial(from_random_starts, scene="corridors", starts=15), {"wrong": 0}),
+    "reuse/other_building": Row(partial(from_random_starts, scene="lap", starts=15, other_building=True), {"wrong": 0}),
     "speed/kitti_04": _speed(partial(_against_peer, "pycolmap", "kitti_04"), 0.1, False),
     "speed/kitti_0005": _speed(partial(_against_peer, "pycolmap", "kitti_0005"), 0.1, False),
     "speed/kitti_00_lidar": _speed(partial(_against_peer, "kiss_slam", "kitti_00_lidar"), 1.0, False),

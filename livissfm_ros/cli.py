@@ -32,6 +32,10 @@ Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting, such as cloud.resolution_m=0.02.")
 ]
 Frame = Annotated[str | None, typer.Option(metavar="NAME", help="Of the results: first (the default), level or earth.")]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder, or that of an earlier run.")]
+Start = Annotated[float | None, typer.Option(metavar="SECONDS", help="Begin this long after the first scan.")]
+End = Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop this long after the first scan.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 3 if the map is doubtful.")]
 NoCameras = Annotated[bool, typer.Option("--no-cameras", help="Use the LiDAR alone.")]
 
 
@@ -54,17 +58,15 @@ def livissfm(
 @app.command()
 def run(
     bags: Bags,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder, or that of an earlier run.")],
+    out: Out,
     calib: Calib = None,
     config: Config = None,
     assignments: Assignments = None,
     no_cameras: NoCameras = False,
-    start: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="Begin this long after the first scan.")
-    ] = None,
-    end: Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop this long after the first scan.")] = None,
+    start: Start = None,
+    end: End = None,
     stride: Annotated[int | None, typer.Option(metavar="N", help="Use every Nth scan and image.")] = None,
-    strict: Annotated[bool, typer.Option("--strict", help="Exit with 3 if the map is doubtful.")] = False,
+    strict: Strict = False,
     frame: Frame = None,
 ) -> None:
     """Map a recording. After an interruption, the same command resumes."""
@@ -77,6 +79,46 @@ def run(
     print(printable(_summary(results.report, results.folder)))
     if strict and results.report["doubts"]:
         raise typer.Exit(3)
+
+
+@app.command()
+def merge(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR", help="The output folders of finished runs.")],
+    out: Out,
+    config: Config = None,
+    assignments: Assignments = None,
+    strict: Strict = False,
+) -> None:
+    """Join finished maps into one, in the frame of the first."""
+    with _reporting("Nothing is lost: the same command resumes.") as display:
+        from livissfm_ros.jobs.merge import merge as merge_job
+
+        results = merge_job(folders, out, config, assignments or (), display.progress, display.notify)
+    print(printable(_summary(results.report, results.folder)))
+    if strict and results.report["doubts"]:
+        raise typer.Exit(3)
+
+
+@app.command()
+def locate(
+    bags: Bags,
+    map: Annotated[Path, typer.Option(metavar="DIR", help="The output folder of a finished run or merge.")],
+    out: Out,
+    calib: Calib = None,
+    config: Config = None,
+    assignments: Assignments = None,
+    start: Start = None,
+    end: End = None,
+) -> None:
+    """Find a recording's path in a finished map."""
+    with _reporting() as display:
+        from livissfm_ros.jobs.locate import locate as locate_job
+
+        overrides = _overrides(assignments, False, start_s=start, end_s=end)
+        results = locate_job(bags, map, out, calib or (), config, overrides, display.progress, display.notify)
+    lines = [f"Warning: {warning}" for warning in results.report["warnings"]]
+    counts = f"{results.report['scans_registered']} of {results.report['scans']} scans"
+    print(printable("\n".join([*lines, f"Located {counts}. The path is in {results.folder / 'trajectory.tum'}."])))
 
 
 @app.command()

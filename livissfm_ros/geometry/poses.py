@@ -60,6 +60,14 @@ def step_between(start: Array, end: Array) -> Array:
     return np.concatenate([turn, end[..., :3, 3] - start[..., :3, 3]], axis=-1)
 
 
+def blended(change_times: Array, changes: Array, times: Array, poses: Array) -> Array:
+    """Poses moved by a blend of the rigid changes before and after each."""
+    position = np.interp(times, change_times, np.arange(len(changes)))
+    before = position.astype(int)
+    early, late = changes[before] @ poses, changes[np.minimum(before + 1, len(changes) - 1)] @ poses
+    return apply_step(early, (position - before)[:, None] * step_between(early, late))
+
+
 def skew(vector: Array) -> Array:
     """The matrix of the cross product with `vector`."""
     matrix = np.zeros((*vector.shape, 3))

@@ -16,8 +16,8 @@ from livissfm_ros.jobs.output_folder import WORKSPACE, OutputFolder, read_json, 
 from livissfm_ros.mapping.events import Event, Progress
 from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.mapping.mapper import Mapper
-from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.mapping.storage.map_file import load_result, save_result
+from livissfm_ros.mapping.storage.visit_store import store_of
 from livissfm_ros.products.frame.placing import in_frame
 from livissfm_ros.products.publication import write_results
 from livissfm_ros.recording.calibration import rig_to_text, write_calibration
@@ -49,6 +49,7 @@ class Job:
         self.progress: ProgressCallback = progress or (lambda stage, done, total: None)
         self.notify: Notify = notify or (lambda text: None)
         self._reading: dict[str, Any] = {}
+        self._references = References()
         self._held = ExitStack()
         self._output = self._held.enter_context(OutputFolder(out))
         self.out = self._output.path
@@ -105,6 +106,11 @@ class Job:
             self.notify(f"Resuming after {self.mapper.resumed_scans} scans.")
         return self.mapper
 
+    def begin_merge(self, source: str) -> None:
+        """In place of `begin`. Unless it is `mapped`, set `result`, with its frames in `folder`, before `finish`."""
+        self._begin_recorded(run_identity(source, Rig(), self.settings))
+        self._held.enter_context(shared_cores())
+
     def save(self, warnings: Iterable[str] = (), extra: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Publish the map so far, and return its report."""
         if self.mapped:
@@ -151,13 +157,14 @@ class Job:
         write_json(record, {"identity": identity})
 
     def _publish(self, result: MapResult, extra: Mapping[str, Any]) -> dict[str, Any]:
-        store = FrameStore(self.folder / workspace.FRAMES, result.rig)
+        store = store_of(result, self.folder / workspace.FRAMES)
         result, frame = in_frame(result, store, self._references, self.settings.output.frame)
         with self._output.publishing(self.folder.name) as staging:
-            report = write_results(staging, result, store, self.settings.cloud, {**extra, **frame}, self.progress)
+            report = write_results(staging, result, store, self.settings.cloud, {**frame, **extra}, self.progress)
             # Masks that were found belong to this recording; only the user's own carry over to the next.
             cameras = (replace(new, mask=old.mask) for new, old in zip(result.rig.cameras, result.initial_rig.cameras))
-            write_calibration(replace(result.rig, cameras=tuple(cameras)), staging / "calibration.yaml")
+            own = tuple(cameras)[: result.visits[0].cameras if result.visits else None]
+            write_calibration(replace(result.rig, cameras=own), staging / "calibration.yaml")
             (staging / "config.yaml").write_text(settings_to_text(self.settings), encoding="utf-8")
             save_result(result, staging / WORKSPACE / workspace.RESULT)
         self.published = result

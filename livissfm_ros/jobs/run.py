@@ -33,8 +33,8 @@ def run(
     `overrides` maps dotted keys to values. `progress(stage, done, total)` and `notify(text)` are called as it works.
     Raises InputError for input that cannot be used.
     """
-    paths, settings = _paths(bags), load_settings(config, overrides)
-    calibration = calibration_for(_paths(calib), settings.input.use_cameras)
+    paths, settings = as_paths(bags), load_settings(config, overrides)
+    calibration = calibration_for(as_paths(calib), settings.input.use_cameras)
     with Job(out, settings, progress, notify) as job:
         if len(paths) == 1 and is_live_run(paths[0]):
             _map_live_run(job, paths[0], calibration)
@@ -84,5 +84,5 @@ def _feed(job: Job, frames: Iterator[Scan | Image], expected_scans: int) -> floa
     return reading_s
 
 
-def _paths(given: Paths) -> list[Path]:
+def as_paths(given: Paths) -> list[Path]:
     return [Path(path).expanduser() for path in ([given] if isinstance(given, Path | str) else given)]

@@ -6,7 +6,7 @@ A recording's state is in `run-<fingerprint>`, so that other input or settings c
 
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from livissfm_ros.jobs.output_folder import COMPLETE, PUBLISHED, WORKSPACE, chec
 from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.mapping.storage.map_file import load_result
+from livissfm_ros.mapping.storage.visit_store import store_of
 from livissfm_ros.recording.calibration import rig_from_text
 from livissfm_ros.sensors.frames import Image, Scan
 
@@ -60,7 +61,28 @@ def open_published(folder: Path) -> tuple[MapResult, FrameStore]:
     if run is None or not (workspace / RESULT).is_file():
         raise InputError(f"{folder} has no workspace of a finished run. Give the output folder of `livissfm run`.")
     result = load_result(workspace / RESULT)
-    return result, FrameStore(run / FRAMES, result.rig)
+    return result, store_of(result, run / FRAMES)
+
+
+def open_finished(folder: Path) -> tuple[MapResult, FrameStore]:
+    """As `open_published`, for a map whose final adjustment is done and whose scans are all there."""
+    result, store = open_published(folder)
+    if not (store.folder.parent / FINISHED).is_file():
+        raise InputError(f"The map in {folder} was saved while it grew, and is not finished. Let its run end first.")
+    try:
+        for stamp_ns in result.pieces[0].scans["stamp_ns"][[0, -1]].tolist():
+            store.scan(stamp_ns)
+    except (OSError, ValueError):
+        raise InputError(
+            f"The workspace of {folder} lacks its scans. Delete it and repeat the map's command."
+        ) from None
+    return result, store
+
+
+def refuse_to_write_into(maps: Iterable[Path], out: Path | str) -> None:
+    for folder in maps:
+        if Path(out).expanduser().resolve().is_relative_to(folder.resolve()):
+            raise InputError(f"{folder} is an input, and is only read. Give an --out outside it.")
 
 
 def is_live_run(path: Path) -> bool:

@@ -14,6 +14,7 @@ from livissfm_ros.sensors.rig import Rig
 # `fit` is the share of points on the map's surfaces. `constraint` is how well geometry holds the weakest direction,
 # from 0 to 1/3. `unknown` marks a scan whose pose neither geometry nor cameras hold in some direction.
 SCAN = np.dtype([("stamp_ns", "i8"), ("fit", "f4"), ("constraint", "f4"), ("degenerate", "?"), ("unknown", "?")])
+VISIT_GAP_NS = 60 * 10**9
 IMAGE = np.dtype([("camera", "i4"), ("stamp_ns", "i8"), ("inliers", "i4")])
 # `image` and `landmark` are rows of the piece's arrays; `pixel` is in the image as recorded.
 OBSERVATION = np.dtype([("image", "i4"), ("landmark", "i4"), ("pixel", "f4", 2)])
@@ -61,6 +62,18 @@ class Doubt:
     reason: str  # why, and what to do
 
 
+@dataclass(frozen=True)
+class Visit:
+    """One recording in a merged map. Their clocks may overlap, so there each has its stamps shifted after the last."""
+
+    name: str
+    start_ns: int  # of its first scan, as shifted
+    shift_ns: int
+    cameras: int  # how many of the rig's are its own, after those of the visits before
+    lidar: Rig  # without cameras
+    intensity_gain: float = 1.0
+
+
 @dataclass
 class MapResult:
     pieces: list[Piece]  # the first is the map; any others could not be joined to it, and have frames of their own
@@ -77,3 +90,11 @@ class MapResult:
     max_range_m: float = 100.0
     intensity_scale: float = 1.0  # takes the sensor's intensity to about 0..255
     up: tuple[float, ...] = ()  # in the map, once the results have been written
+    visits: list[Visit] = field(default_factory=list)  # none, unless it is merged
+
+    def recorded_ns(self, stamps_ns: Array) -> Array:
+        """Stamps as their own recording has them."""
+        if not self.visits:
+            return stamps_ns
+        rows = np.searchsorted([visit.start_ns - VISIT_GAP_NS // 2 for visit in self.visits[1:]], stamps_ns)
+        return stamps_ns - np.array([visit.shift_ns for visit in self.visits])[rows]

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from livissfm_ros.errors import InputError
 from livissfm_ros.files import whole_file
 from livissfm_ros.mapping.map_result import MapResult
@@ -37,14 +39,23 @@ def write_results(
     for number, piece in enumerate(result.pieces):
         home = folder / "pieces" / str(number) if number else folder
         home.mkdir(parents=True, exist_ok=True)
-        stamps_ns = piece.scans["stamp_ns"]
-        write_trajectory(home / "trajectory.tum", stamps_ns, piece.trajectory.at_stamps(stamps_ns))
+        stamps_ns = piece.scans["stamp_ns"][np.argsort(result.recorded_ns(piece.scans["stamp_ns"]), kind="stable")]
+        write_trajectory(home / "trajectory.tum", result.recorded_ns(stamps_ns), piece.trajectory.at_stamps(stamps_ns))
         clouds.append(fuse(home / "cloud.ply", result, piece, store, settings, progress or no_progress, stopwatch))
 
     figures = draw_figures(folder / "cloud.ply", result, store)
     stopwatch.lap("report")
     report = gather_facts(result, clouds, settings, stopwatch.seconds, extra_report or {})
     with whole_file(folder / "report.json") as stream:
-        stream.write(json.dumps(report, indent=2, allow_nan=False).encode() + b"\n")
+        stream.write(json.dumps(recorded := _as_recorded(report, result), indent=2, allow_nan=False).encode() + b"\n")
     write_page(folder / "report.html", report, result, figures)
-    return report
+    return recorded
+
+
+def _as_recorded(facts: Any, result: MapResult, key: str = "") -> Any:
+    """With every stamp on the clock of its own recording."""
+    if isinstance(facts, dict):
+        return {name: _as_recorded(value, result, name) for name, value in facts.items()}
+    if isinstance(facts, list):
+        return [_as_recorded(value, result) for value in facts]
+    return int(result.recorded_ns(np.array(facts))) if key.endswith("_ns") else facts

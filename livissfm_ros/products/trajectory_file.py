@@ -12,6 +12,9 @@ from livissfm_ros.geometry.poses import make_pose
 
 
 def write_trajectory(path: Path, stamps_ns: Array, poses: Array) -> None:
+    if not len(poses):
+        path.write_bytes(b"")
+        return
     rows = np.column_stack([poses[:, :3, 3], Rotation.from_matrix(np.array(poses[:, :3, :3])).as_quat()])
     with whole_file(path) as stream:
         for stamp_ns, row in zip(stamps_ns.tolist(), rows, strict=True):

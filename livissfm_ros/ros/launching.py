@@ -60,13 +60,13 @@ def node(context: LaunchContext, executable: str, parameters: dict[str, Any], **
     )
 
 
-def rviz_node(context: LaunchContext, **options: Any) -> Node | None:
+def rviz_node(context: LaunchContext, name: str = "livissfm", **options: Any) -> Node | None:
     """None if RViz is not installed."""
     try:
         get_package_prefix("rviz2")
     except PackageNotFoundError:
         return None
-    layout = Path(get_package_share_directory(PACKAGE), "rviz", "livissfm.rviz")
+    layout = Path(get_package_share_directory(PACKAGE), "rviz", f"{name}.rviz")
     if frame := context.launch_configurations.get("ros.map_frame"):
         layout = _with_map_frame(layout, frame)
     return Node(
@@ -74,7 +74,7 @@ def rviz_node(context: LaunchContext, **options: Any) -> Node | None:
         executable="rviz2",
         namespace=context.launch_configurations["namespace"] or None,
         arguments=["-d", str(layout)],
-        remappings=[(f"/livissfm/{name}", f"livissfm/{name}") for name in (*_SHOWN, *_VIEW)],
+        remappings=[(f"/livissfm/{topic}", f"livissfm/{topic}") for topic in (*_SHOWN, *_VIEW, "pose")],
         parameters=[{"use_sim_time": flag(context, "use_sim_time")}],
         **options,
     )
@@ -85,7 +85,7 @@ def _with_map_frame(layout: Path, frame: str) -> Path:
     folder = tempfile.TemporaryDirectory(prefix="livissfm-")
     atexit.register(folder.cleanup)
     copy = Path(folder.name, layout.name)
-    copy.write_text(layout.read_text().replace(" Frame: map_", f" Frame: {frame}_"))
+    copy.write_text(layout.read_text().replace(" Frame: map", f" Frame: {frame}"))
     return copy
 
 

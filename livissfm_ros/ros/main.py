@@ -22,6 +22,14 @@ def reader_node() -> None:
     sys.exit(run_node("livissfm_reader", ReaderNode))
 
 
+def localization_node() -> None:
+    _prepare()
+    from livissfm_ros.ros.localization_node import LocalizationNode
+    from livissfm_ros.ros.process import run_node
+
+    sys.exit(run_node("livissfm", LocalizationNode))
+
+
 def _prepare() -> None:
     prepare_process()
     if importlib.util.find_spec("rclpy") is None:

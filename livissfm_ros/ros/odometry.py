@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
@@ -34,7 +35,7 @@ _TF_MEMORY_NS = 10 * 10**9  # listeners refuse what is older
 
 
 class PoseOutput:
-    def __init__(self, node: Node, settings: RosSettings) -> None:
+    def __init__(self, node: Node, settings: RosSettings, with_pose: bool = False) -> None:
         self.lidar_frame = ""
         self.objection = ""
         self._node, self._settings = node, settings
@@ -46,6 +47,7 @@ class PoseOutput:
         self._body, self._map_from_own_odom = "", np.eye(4)  # as last sent, while the odom frame is ours
         self._repeated_ns = 0
         self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
+        self._pose = node.create_publisher(PoseWithCovarianceStamped, "~/pose", 10) if with_pose else None
         self._tf = None
         if TFMessage is None:
             node.get_logger().warning(
@@ -64,6 +66,9 @@ class PoseOutput:
             role = self._role()
             if self._odometry.get_subscription_count():
                 self._odometry.publish(self._odometry_message(event, role))
+            if self._pose:
+                in_map = self._odometry_message(event, Role())
+                self._pose.publish(PoseWithCovarianceStamped(header=in_map.header, pose=in_map.pose))
             self._previous = event
             if self._tf and role.correction:
                 self._publish_tf(event, role)

@@ -15,6 +15,7 @@ from livissfm_ros.settings.loading import Settings, fields, flatten, load_settin
 _ARGUMENTS: dict[str, tuple[Any, str]] = {
     "bag": ("", "The bag or KITTI folder to read, or a list of the bags of one recording."),
     "out": ("", "The folder for the results. Empty makes livissfm_DATE_TIME in the working folder."),
+    "map": ("", "The output folder of a finished run, in which the rig is to be found."),
     "calib": ("", "A calibration file, or a list of them. They override what topics say."),
     "config": ("", "A settings file, as for the command line. Parameters override it."),
     "link": ("", "Topic prefix between a reader node and its mapping node. Without it, the mapping node runs live."),

@@ -27,6 +27,7 @@ _NODE_PARAMETERS = (
     "start_type_description_service",
     "qos_overrides",
     "bag",
+    "map",
     "out",
     "calib",
     "config",

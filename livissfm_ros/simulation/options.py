@@ -11,6 +11,7 @@ class Options(Section):
     """What changes the world, the motion or the sensors, and so needs rendering."""
 
     duration_s: float | None = Field(None, gt=0, description="Stop after this long.")
+    day: int = Field(0, ge=0, description="From 1 on: another walk of the route, with a tenth of the furniture moved.")
     laps: int = Field(1, ge=1, description="Times round a closed route.")
     standstill_s: float = Field(1.0, ge=0, description="Rest at the start. 0 starts at full speed.")
     points_per_s: int | None = Field(None, ge=1000, description="LiDAR rays a second, if not the rig's own.")

@@ -25,8 +25,16 @@ class Stage:
                 (self.scene.shapes["half"][:, 2] > 1.2) & (self.scene.shapes["half"][:, :2].max(1) > 0.9)
             )
             self.scene.shapes["contrast"][walls[::2]] = 0.0
+        if options.day:
+            _move_furniture(self.scene.shapes, self.random(17, options.day))
         self.texture = texture_for(self.scene.shapes, seed)
-        way = self.scene.route, options.laps, options.standstill_s, self.random(3), self.scene.pace
+        way = (
+            self.scene.route,
+            options.laps,
+            options.standstill_s,
+            self.random(3, *[options.day] * bool(options.day)),
+            self.scene.pace,
+        )
         self.motion = drive(*way, self.scene.height_m) if self.scene.by_car else walk(*way)
         self.duration_s = min(self.motion.duration_s, options.duration_s or np.inf)
         self._person, self._carried = _figure(Builder(self.random(4), label=PERSON), (0, 0, 0)), self._build_carried()
@@ -65,6 +73,16 @@ class Stage:
             return body.shapes()
         body.box((0, 0, -0.3), (0.09, 0.3, 0.08), paint=Paint((70, 70, 75)))
         return seen_from(_figure(body, (-0.55, 0, -1.45)), invert(LIDAR_FROM_HANDLE))
+
+
+def _move_furniture(shapes: Array, random: np.random.Generator) -> None:
+    """Whatever stands in a tenth of the squares of a 2 m grid is pushed by 0.6 m."""
+    poses = invert(shapes["shape_from_world"])
+    squares = np.unique(np.floor(poses[:, :2, 3] / 2) @ (1, 1j), return_inverse=True)[1]
+    pushes = 0.6 * np.exp(2j * np.pi * random.random(len(shapes))) * (random.random(len(shapes)) < 0.1)
+    small = (shapes["half"].max(1) < 1.2) & (poses[:, 2, 3] < 2)
+    poses[small, :2, 3] += np.c_[pushes.real, pushes.imag][squares[small]]
+    shapes["shape_from_world"] = invert(poses)
 
 
 def _figure(builder: Builder, feet: tuple[float, float, float]) -> Array:

@@ -31,8 +31,12 @@ def blurs(piece: Assembly) -> tuple[float, ...]:
     return (4.0, 1.0, 0.0) if piece.bent else (1.0, 0.0)
 
 
+def points_per_sweep(sweeps: int) -> int:
+    return int(np.clip(_POINTS // sweeps, *_SWEEP_POINTS))
+
+
 def load_sweeps(piece: Assembly, read: Callable[[int], list[Sweep]]) -> list[Sweep]:
-    count = int(np.clip(_POINTS // len(piece.sweeps), *_SWEEP_POINTS))
+    count = points_per_sweep(len(piece.sweeps))
     return [read(stamp)[part].sample(count) for stamp, part in piece.sweeps[["stamp_ns", "part"]].tolist()]
 
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import apply_step, invert, skew, step_between
+from livissfm_ros.geometry.poses import blended, invert, skew
 from livissfm_ros.mapping.loops.place import WORDS, Place
-from livissfm_ros.mapping.loops.plan_view import PIXELS, plan_image, signature
+from livissfm_ros.mapping.loops.plan_view import pixel_for, plan_image, signature
 from livissfm_ros.mapping.loops.pose_graph import Edge, PoseGraph
 from livissfm_ros.mapping.tracking.stretch import Stretch, rides
 
-_PLAN_WIDTH = 6.0  # in scene distances
 _DRIFT, _BREAK_SLACK_M = 0.03, 0.5
 # A registration's own covariance knows nothing of errors in the map or the calibration.
 _OPTIMISM = 10.0
@@ -48,7 +47,7 @@ class Atlas:
         self.pixel_m = 0.0
 
     def add(self, place: Place, number: int, stretch: Stretch, sweep: int) -> None:
-        self.pixel_m = self.pixel_m or _PLAN_WIDTH * place.range_m / PIXELS
+        self.pixel_m = self.pixel_m or pixel_for(place.range_m)
         time = float(stretch.sweeps["time"][sweep])
         plan = signature(plan_image(place.levelled(), self.pixel_m))
         entry = Entry(
@@ -79,10 +78,7 @@ class Atlas:
         if not places or not len(times):
             return poses
         corrections = np.array([self._correction(place) for place in places])
-        position = np.interp(times, [self.entries[place].time for place in places], np.arange(len(places)))
-        before = position.astype(int)
-        early, late = corrections[before] @ poses, corrections[np.minimum(before + 1, len(places) - 1)] @ poses
-        return apply_step(early, (position - before)[:, None] * step_between(early, late))
+        return blended(np.array([self.entries[place].time for place in places]), corrections, times, poses)
 
     def _correction(self, place: int) -> Array:
         return self.graph.poses[place] @ invert(self.entries[place].odom_from_place)

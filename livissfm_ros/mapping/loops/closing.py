@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import angle_of, invert, make_pose
+from livissfm_ros.geometry.poses import angle_of, invert
 from livissfm_ros.mapping.loops.atlas import Atlas, Link
 from livissfm_ros.mapping.loops.place import Place
-from livissfm_ros.mapping.loops.plan_view import likeness, plan_alignments
+from livissfm_ros.mapping.loops.plan_view import likeness
 from livissfm_ros.mapping.loops.pose_graph import Edge
-from livissfm_ros.mapping.loops.verification import Overlap, verify_images, verify_scans
+from livissfm_ros.mapping.loops.verification import Overlap, plan_guesses, verify_images, verify_scans
 
 _CANDIDATES = 5  # the paper's count of nearest scans and of best-matched images
 _ENOUGH_LOOPS = 2  # per place and sensor
@@ -74,7 +74,7 @@ def _overlaps(atlas: Atlas, place: Place, load: Callable[[int], Place]) -> Itera
     slack, distances, possible = _reach(atlas, place)
     if not len(possible):
         return
-    blur_m = float(np.clip(place.range_m / 15, 0.25, 1.0))
+    blur_m = place.blur_m
     if len(entry.words):
         rarity = np.zeros(len(atlas.word_counts), np.float32)
         rarity[entry.words] = 1 / atlas.word_counts[entry.words]
@@ -104,7 +104,7 @@ def _overlaps(atlas: Atlas, place: Place, load: Callable[[int], Place]) -> Itera
         if other in nearest:
             measured = verify_scans(earlier, place, invert(graph.poses[other]) @ graph.poses[number], blur_m)
         if not measured and other in lost and not (found and joined):
-            checked = (verify_scans(earlier, place, guess, blur_m) for guess in _plan_guesses(earlier, place))
+            checked = (verify_scans(earlier, place, guess, blur_m) for guess in plan_guesses(earlier, place))
             measured = max(filter(None, checked), key=lambda overlap: overlap.score, default=None)
         if measured:
             before = len(atlas.loops)
@@ -127,9 +127,3 @@ def _reach(atlas: Atlas, place: Place) -> tuple[Array, Array, Array]:
             [(entry.stretch, entry.rides) == (newest.stretch, newest.rides) for entry in atlas.entries]
         )
     return slack, distances, np.flatnonzero(possible)
-
-
-def _plan_guesses(earlier: Place, later: Place) -> list[Array]:
-    pixel_m = max(earlier.range_m, later.range_m) / 20
-    poses = plan_alignments(earlier.levelled(), later.levelled(), pixel_m)
-    return [make_pose(earlier.level.T, np.zeros(3)) @ pose @ make_pose(later.level, np.zeros(3)) for pose in poses]

@@ -85,6 +85,11 @@ class Place:
     def range_m(self) -> float:
         return float(self.scale[0])
 
+    @property
+    def blur_m(self) -> float:
+        """How far off a start registration can recover from."""
+        return float(np.clip(self.range_m / 15, 0.25, 1.0))
+
     @cached_property
     def voxels(self) -> VoxelMap:
         return _voxels(self.points, self.origins, float(self.scale[1]))

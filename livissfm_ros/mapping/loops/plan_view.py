@@ -10,6 +10,7 @@ from livissfm_ros.geometry.poses import make_pose, rotation_matrix, transform
 from livissfm_ros.lidar.sweep import thin
 
 PIXELS = 128
+_PLAN_WIDTH = 6.0  # in scene distances
 _ANGLES = 120  # over half a turn
 _WINDOW = np.sqrt(np.outer(np.hanning(PIXELS), np.hanning(PIXELS))).astype(np.float32)
 
@@ -25,6 +26,11 @@ def level_rotation(normals: Array, sensor_up: Array) -> Array:
             up = (upward @ up) ** 128 @ upward
             up /= np.linalg.norm(up)
     return Rotation.align_vectors([[0.0, 0.0, 1.0]], [up])[0].as_matrix()
+
+
+def pixel_for(range_m: float) -> float:
+    """The size that suits signatures of scenes at this distance."""
+    return _PLAN_WIDTH * range_m / PIXELS
 
 
 def plan_image(points: Array, pixel_m: float) -> Array:

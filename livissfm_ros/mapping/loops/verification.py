@@ -6,10 +6,11 @@ import numpy as np
 from scipy.linalg import eigh
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import transform
+from livissfm_ros.geometry.poses import make_pose, transform
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.lidar.sweep import Sweep
 from livissfm_ros.mapping.loops.place import Place
+from livissfm_ros.mapping.loops.plan_view import plan_alignments
 from livissfm_ros.mapping.tracking.registration import Registrar
 from livissfm_ros.vision.matching import match
 from livissfm_ros.vision.rig_pose import find_rig_pose
@@ -40,6 +41,13 @@ def verify_scans(earlier: Place, later: Place, guess: Array, blur_m: float) -> O
     if score < _LEAST_OVERLAP or registration.degeneracy.open:
         return None
     return Overlap(pose, registration.hessians[0] * _INDEPENDENT / len(points), score, "lidar")
+
+
+def plan_guesses(earlier: Place, later: Place) -> list[Array]:
+    """Starts for `verify_scans`, with no hint of how the places lie."""
+    pixel_m = max(earlier.range_m, later.range_m) / 20
+    poses = plan_alignments(earlier.levelled(), later.levelled(), pixel_m)
+    return [make_pose(earlier.level.T, np.zeros(3)) @ pose @ make_pose(later.level, np.zeros(3)) for pose in poses]
 
 
 def verify_images(earlier: Place, later: Place) -> Overlap | None:

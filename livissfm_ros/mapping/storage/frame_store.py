@@ -1,5 +1,7 @@
 """Scans and images on disk, so that a recording can be larger than memory."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +22,10 @@ class FrameStore:
         self._names = [camera.name for camera in rig.cameras]
         self._elevation_offset_rad, self._spin = rig.elevation_offset_rad, rig.spin
         self.mounts = rig.mounts
+
+    def of(self, stamp_ns: int) -> FrameStore:
+        """The store of the recording that has this scan."""
+        return self
 
     def put_scan(self, scan: Scan) -> None:
         """Its points must have been placed by this rig's mounts, which are kept with them."""

@@ -12,11 +12,11 @@ from livissfm_ros.errors import InputError
 from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.trajectory import Trajectory
-from livissfm_ros.mapping.map_result import Doubt, Loop, MapResult, Piece
+from livissfm_ros.mapping.map_result import Doubt, Loop, MapResult, Piece, Visit
 from livissfm_ros.sensors.rig import Rig, RigCamera, RigLidar
 from livissfm_ros.sensors.spin import Spin
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which only merged maps need; the others are still written as 1
 _PLAIN = ("scans", "images", "warnings", "seconds", "noise_m", "min_range_m", "max_range_m", "intensity_scale")
 _RIGS, _KNOTS = ("rig", "initial_rig"), ("times", "quaternions", "positions")
 _TABLES = ("scans", "images", "landmarks", "observations")
@@ -24,9 +24,12 @@ _TABLES = ("scans", "images", "landmarks", "observations")
 
 def save_result(result: MapResult, path: Path) -> None:
     facts = {name: getattr(result, name) for name in _PLAIN}
-    facts |= {"format_version": FORMAT_VERSION, "loops": [asdict(loop) for loop in result.loops]}
+    facts |= {
+        "format_version": FORMAT_VERSION if result.visits else 1,
+        "loops": [asdict(loop) for loop in result.loops],
+    }
     facts["doubts"] = [asdict(doubt) for doubt in result.doubts]
-    facts["up"] = result.up
+    facts["up"], facts["visits"] = result.up, [asdict(visit) for visit in result.visits]
     facts["origins_ns"] = [piece.trajectory.origin_ns for piece in result.pieces]
     arrays: dict[str, Any] = {}
     for name in _RIGS:
@@ -55,6 +58,9 @@ def load_result(path: Path) -> MapResult:
             loops = [Loop(**loop) for loop in facts["loops"]]
             doubts = [Doubt(**doubt) for doubt in facts.get("doubts", ())]
             plain = {name: facts[name] for name in _PLAIN}
+            plain["visits"] = [
+                Visit(**each | {"lidar": _rig(arrays, "", each["lidar"])}) for each in facts.get("visits", ())
+            ]
             return MapResult(
                 pieces, rig, initial_rig, loops=loops, doubts=doubts, up=tuple(facts.get("up", ())), **plain
             )

@@ -67,7 +67,7 @@ def fuse(
             )
 
         totals = np.zeros(len(VERDICTS), int)
-        judged = judge_sweeps(sweeps, scales, result.min_range_m, settings, split)
+        judged = judge_sweeps(sweeps, scales, result, settings, split)
         for index, (parts, passing, counts) in enumerate(judged):
             merger.add(parts)
             totals += counts

@@ -23,6 +23,9 @@ _HIT_WEIGHT, _HIT_TIME_S = 1.5, 2.0
 _PROOF, _SURFACE = 1.2, 0.5
 
 
+Testimony = tuple[Array, Array, Array]  # a range image's bounds, its pose and its grid
+
+
 class MovingPoints:
     """Holds the witnesses for one run of scans at a time."""
 
@@ -33,7 +36,7 @@ class MovingPoints:
         slots[-1] += 1  # only the last scan can speak against those just before it
         _, self._witness_scans, self._own_witness = np.unique(slots, return_index=True, return_inverse=True)
         self._step = max(float(grid[3]), 2 * np.pi / grid[1])
-        self._held: dict[int, tuple[Array, Array]] = {}
+        self._held: dict[int, Testimony] = {}
 
     def prepare(self, indices: range) -> None:
         """Load what `find` needs for these scans, and let go of what lies behind them."""
@@ -66,20 +69,24 @@ class MovingPoints:
     def _votes(self, index: int, points: Array, sizes_m: Array) -> tuple[Array, Array]:
         """Each point's evidence of motion, and of a lasting surface."""
         votes = np.zeros((2, len(points)))
-        for witness in self._witnesses(index):
-            age_s = abs(self._sweeps.times[witness] - self._sweeps.times[index])
-            hit_weight = _HIT_WEIGHT * min(age_s / _HIT_TIME_S, 1.0) ** 2
-            _vote(points, sizes_m, *self._held[witness], self._grid, self._step, self._margin_m, hit_weight, votes)
+        for (bounds, pose, grid), age_s in self._testimony(index):
+            hit_weight, step = _HIT_WEIGHT * min(age_s / _HIT_TIME_S, 1.0) ** 2, max(grid[3], 2 * np.pi / grid[1])
+            _vote(points, sizes_m, bounds, pose, grid, step, self._margin_m, hit_weight, votes)
         return votes[0], votes[1]
+
+    def _testimony(self, index: int) -> list[tuple[Testimony, float]]:
+        """Of each witness to a scan, with the time between them."""
+        times = self._sweeps.times
+        return [(self._held[witness], abs(times[witness] - times[index])) for witness in self._witnesses(index)]
 
     def _witnesses(self, index: int) -> Array:
         steps = self._own_witness[index] + _WITNESS_STEPS
         scans = self._witness_scans[steps[(steps >= 0) & (steps < len(self._witness_scans))]]
         return scans[np.abs(self._sweeps.times[scans] - self._sweeps.times[index]) <= _MAX_WITNESS_AGE_S]
 
-    def _witness(self, index: int) -> tuple[Array, Array]:
+    def _witness(self, index: int) -> Testimony:
         sweep = self._sweeps[index]
-        return sweep.image(self._grid).bounds(), sweep.lidar_from_map
+        return sweep.image(self._grid).bounds(), sweep.lidar_from_map, self._grid
 
 
 @kernel

@@ -26,12 +26,8 @@ class Scales:
 
 
 def choose_scales(sweeps: Sweeps, result: MapResult, settings: CloudSettings) -> Scales:
-    ranges = np.linalg.norm(
-        np.concatenate(
-            [own.scan(index).points for own in sweeps.by_lidar() for index in sweeps.spread(8)], dtype=float
-        ),
-        axis=1,
-    )
+    scans = (own.scan(index) for visit in sweeps.by_visit() for own in visit.by_lidar() for index in visit.spread(8))
+    ranges = np.linalg.norm(np.concatenate([scan.points for scan in scans], dtype=float), axis=1)
     ranges = ranges[(ranges > max(result.min_range_m, 1.0)) & (ranges < result.max_range_m)]
     typical_m = float(np.median(ranges)) if len(ranges) else 1.0
     wanted_m = max(1.5 * result.noise_m, typical_m / 150)

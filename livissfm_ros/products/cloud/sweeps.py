@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Sweeps:
         self._piece, self._trajectory, self._store, self._lidar = piece, piece.trajectory, store, lidar
         self.stamps_ns = piece.scans["stamp_ns"]
         self.times = piece.trajectory.seconds(self.stamps_ns)
-        self.positions = (piece.trajectory.at(self.times) @ store.mounts[lidar or 0])[:, :3, 3]  # of the sensor
+        self.positions = (piece.trajectory.at(self.times) @ self._mounts(0)[lidar or 0])[:, :3, 3]  # of the sensor
         self.travelled_m = np.r_[0, np.linalg.norm(np.diff(self.positions, axis=0), axis=1).cumsum()]
 
     def __len__(self) -> int:
@@ -62,12 +63,12 @@ class Sweeps:
         offsets_s = scan.offsets_s
         middle_s = 0.0 if offsets_s is None or not len(offsets_s) else float(offsets_s.min() + offsets_s.max()) / 2
         placed = self._trajectory.place(scan.stamp_ns, scan.points, offsets_s)
-        sweep = Sweep(scan, placed, invert(self._trajectory.at(self.times[index] + middle_s)), self._store.mounts)
+        sweep = Sweep(scan, placed, invert(self._trajectory.at(self.times[index] + middle_s)), self._mounts(index))
         return sweep if self._lidar is None else sweep.seen_by(self._lidar)
 
     def scan(self, index: int) -> Scan:
         scan = self._store.scan(int(self.stamps_ns[index]))
-        return scan if self._lidar is None else scan.seen_by(self._lidar, self._store.mounts)
+        return scan if self._lidar is None else scan.seen_by(self._lidar, self._mounts(index))
 
     def sample(self, index: int, count: int, near_m: float, far_m: float) -> tuple[Array, Array]:
         """Some of a scan's points between two ranges, in the map, and where the ray of each began."""
@@ -76,13 +77,21 @@ class Sweeps:
             np.sort(np.random.default_rng(index).integers(len(scan.points) or 1, size=min(count, len(scan.points))))
         )
         points = self._trajectory.place(scan.stamp_ns, scan.points, scan.offsets_s)
-        starts = self._store.mounts[np.zeros(len(points), int) if scan.sensors is None else scan.sensors, :3, 3]
+        starts = self._mounts(index)[np.zeros(len(points), int) if scan.sensors is None else scan.sensors, :3, 3]
         origins = self._trajectory.place(scan.stamp_ns, starts, scan.offsets_s)
         kept = np.abs(np.linalg.norm(points - origins, axis=1) - (near_m + far_m) / 2) < (far_m - near_m) / 2
         return points[kept], origins[kept]
 
     def by_lidar(self) -> list[Sweeps]:
-        return [Sweeps(self._piece, self._store, lidar) for lidar in range(len(self._store.mounts))]
+        """Of one visit."""
+        return [Sweeps(self._piece, self._store, lidar) for lidar in range(len(self._mounts(0)))]
+
+    def by_visit(self) -> list[Sweeps]:
+        runs = groupby(range(len(self)), lambda index: self._store.of(int(self.stamps_ns[index])))
+        return [Sweeps(replace(self._piece, scans=self._piece.scans[list(rows)]), self._store) for _, rows in runs]
+
+    def _mounts(self, index: int) -> Array:
+        return self._store.of(int(self.stamps_ns[index])).mounts
 
     def spread(self, count: int) -> list[int]:
         """Up to `count` scans, evenly along the path rather than in time, so that a standstill counts once."""

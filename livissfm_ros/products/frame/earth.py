@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.earth import earth_centred, earth_from_local
-from livissfm_ros.geometry.poses import apply_step, invert, make_pose, step_between, transform
+from livissfm_ros.geometry.poses import blended, invert, make_pose, transform
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.products.frame.up import Up
@@ -129,13 +129,6 @@ def _bend(
     fitting = np.linalg.norm((moved[nearest, :3, 3] - targets) / sigmas, axis=1) < _OUTLIER_SIGMAS
     if fitting.mean() < _LEAST_INLIERS or drift.error(values) > _MOST_STRAIN**2 * len(ends) / 2:
         return None
-    changes, knots, position = (
-        moved @ invert(poses),
-        path.knot_poses(),
-        np.interp(path.times, nodes, np.arange(len(nodes))),
-    )
-    before = np.minimum(position.astype(int), len(nodes) - 2)
-    early, late = changes[before] @ knots, changes[before + 1] @ knots
     return Trajectory.from_poses(
-        path.origin_ns, path.times, apply_step(early, (position - before)[:, None] * step_between(early, late))
+        path.origin_ns, path.times, blended(nodes, moved @ invert(poses), path.times, path.knot_poses())
     )

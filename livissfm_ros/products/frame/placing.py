@@ -3,11 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from livissfm_ros.geometry.poses import levelling
 from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.frame.earth import place_on_earth
-from livissfm_ros.products.frame.up import find_up
+from livissfm_ros.products.frame.up import Up, find_up
 from livissfm_ros.sensors.references import References
 
 
@@ -15,7 +17,10 @@ def in_frame(
     result: MapResult, store: FrameStore, references: References, frame: str
 ) -> tuple[MapResult, dict[str, Any]]:
     """The map, and what the report says of its frame. Unjoined pieces keep frames of their own."""
-    piece, up = result.pieces[0], find_up(result, store, references)
+    piece, up = (
+        result.pieces[0],
+        Up(np.array(result.up), "surfaces") if result.up else find_up(result, store, references),
+    )
     facts: dict[str, Any] = {"frame": frame, "up_source": up.source}
     if frame == "first":
         return replace(result, up=tuple(up.vector.tolist())), facts | {"up": up.vector.round(6)}

@@ -33,6 +33,7 @@ def gather_facts(
     doubts = [doubt.reason for doubt in result.doubts]
     warnings = [*doubts, *extra.get("warnings", []), *result.warnings, *_cloud_warnings(piece, cloud, settings)]
     stages = {**extra.get("seconds", {}), **result.seconds, **seconds}
+    unbroken = ~np.isin(piece.scans["stamp_ns"][1:], [visit.start_ns for visit in result.visits])
     facts = {
         "format_version": FORMAT_VERSION,
         "verdict": "doubtful" if result.doubts else "sound",
@@ -45,8 +46,8 @@ def gather_facts(
         "warnings": list(dict.fromkeys(warnings)),
         "seconds": {stage: round(spent, 3) for stage, spent in stages.items()},
         "peak_memory_mb": _peak_memory_mb(),
-        "duration_s": round(float(np.ptp(piece.scans["stamp_ns"])) * 1e-9, 3),
-        "path_length_m": _path_length_m(piece),
+        "duration_s": round(float(np.diff(piece.scans["stamp_ns"]) @ unbroken) * 1e-9, 3),
+        "path_length_m": _path_length_m(piece, unbroken),
         "lidar_noise_m": round(result.noise_m, 4),
         "lidar_elevation_offset_deg": round(math.degrees(result.rig.elevation_offset_rad), 4),
         "cloud": asdict(cloud),
@@ -116,9 +117,9 @@ def _camera_facts(before: RigCamera, after: RigCamera, images: int) -> dict[str,
     }
 
 
-def _path_length_m(piece: Piece) -> float:
+def _path_length_m(piece: Piece, unbroken: Any) -> float:
     positions = piece.trajectory.at_stamps(piece.scans["stamp_ns"])[:, :3, 3]
-    return round(float(np.linalg.norm(np.diff(positions, axis=0), axis=1).sum()), 2)
+    return round(float(np.linalg.norm(np.diff(positions, axis=0), axis=1) @ unbroken), 2)
 
 
 def _peak_memory_mb() -> float:

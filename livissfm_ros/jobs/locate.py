@@ -1,0 +1,110 @@
+"""A recording and a finished map in, the recording's path in that map out."""
+
+import json
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from livissfm_ros.errors import InputError
+from livissfm_ros.jobs import workspace
+from livissfm_ros.jobs.job import Notify, ProgressCallback
+from livissfm_ros.jobs.output_folder import OutputFolder
+from livissfm_ros.jobs.results import Results
+from livissfm_ros.jobs.run import Paths, as_paths
+from livissfm_ros.mapping.map_result import Doubt
+from livissfm_ros.mapping.reuse.gazetteer import Gazetteer
+from livissfm_ros.mapping.reuse.locator import AMBIGUOUS, LOCATED, PLACE_LENGTH, SEARCHING, Locator
+from livissfm_ros.mapping.verdict.doubts import worded
+from livissfm_ros.products.report.facts import FORMAT_VERSION
+from livissfm_ros.products.trajectory_file import write_trajectory
+from livissfm_ros.recording.calibration import calibration_for
+from livissfm_ros.recording.planning.decoder import Decoder, read_frames
+from livissfm_ros.recording.planning.survey import survey
+from livissfm_ros.recording.sources.recording import open_recording
+from livissfm_ros.runtime import compile_notice, shared_cores
+from livissfm_ros.sensors.frames import Scan
+from livissfm_ros.settings.loading import Overrides, load_settings
+
+_NOTABLE_NS = 3 * 10**9
+_REASONS = {
+    SEARCHING: "The rig was not found in the map from {when}, so the path has no rows there. It was outside the map, "
+    "or the place has changed too much.",
+    AMBIGUOUS: "From {when} the rig could have been in any of several look-alike places, so the path has no rows there. "
+    "Go on to a place that is like no other.",
+}
+
+
+@contextmanager
+def saved_map(folder: Path) -> Iterator[Gazetteer]:
+    """Its folder is only read, so its places are kept in a temporary one."""
+    result, store = workspace.open_finished(folder)
+    with shared_cores(), tempfile.TemporaryDirectory(prefix="livissfm-") as scratch:
+        yield Gazetteer(result, store, Path(scratch), PLACE_LENGTH)
+
+
+def locate(
+    bags: Paths,
+    map: Path | str,
+    out: Path | str,
+    calib: Paths = (),
+    config: Path | str | None = None,
+    overrides: Overrides = (),
+    progress: ProgressCallback | None = None,
+    notify: Notify | None = None,
+) -> Results:
+    """Find a recording's path in a finished map, as `livissfm locate` does."""
+    settings, home = (
+        load_settings(config, overrides).input.model_copy(update={"use_cameras": False}),
+        Path(map).expanduser(),
+    )
+    workspace.refuse_to_write_into([home], out)
+    start, states, stamps_ns, poses = time.perf_counter(), [], [], []
+    with (
+        OutputFolder(out) as output,
+        compile_notice(notify or (lambda text: None)),
+        open_recording(as_paths(bags), scan_rate_hz=settings.scan_rate_hz) as recording,
+    ):
+        if (output.path / "cloud.ply").exists():
+            raise InputError(f"{output.path} holds a map, which will not be overwritten. Give another --out.")
+        decoder = Decoder(survey(recording, settings, calibration_for(as_paths(calib), False)))
+        with saved_map(home) as known:
+            locator = Locator(known, decoder.plan.rig)
+            for scan in (frame for frame in read_frames(recording, decoder) if isinstance(frame, Scan)):
+                if found := locator.add_scan(scan):
+                    stamps_ns.append(scan.stamp_ns)
+                    poses.append(found.map_from_odom @ found.odom_from_lidar)
+                states.append((scan.stamp_ns, locator.state))
+                if progress:
+                    progress("Locating", len(states), max(len(states), decoder.plan.scans))
+        report = _report(states, len(poses), decoder.summary()) | {"map": home.resolve().name}
+        report["seconds"] = {"locating": round(time.perf_counter() - start, 3)}
+        output.keep()
+        with output.publishing("") as staging:
+            write_trajectory(staging / "trajectory.tum", np.array(stamps_ns), np.array(poses).reshape(-1, 4, 4))
+            (staging / "report.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
+    return Results(output.path)
+
+
+def _report(states: list[tuple[int, str]], located: int, reading: dict[str, Any]) -> dict[str, Any]:
+    doubts: list[Doubt] = []
+    for found, group in groupby(states, lambda entry: entry[1] == LOCATED):
+        run = list(group)
+        if not found and (run[-1][0] - run[0][0] > _NOTABLE_NS or not located):
+            cause = AMBIGUOUS if 2 * sum(state == AMBIGUOUS for _, state in run) > len(run) else SEARCHING
+            doubts += worded(_REASONS[cause], [(run[0][0], run[-1][0])], states[0][0])
+    return {
+        "format_version": FORMAT_VERSION,
+        "verdict": "doubtful" if doubts else "sound",
+        "doubts": [asdict(doubt) for doubt in doubts],
+        "scans": len(states),
+        "scans_registered": located,
+        **reading,
+        "warnings": [*(doubt.reason for doubt in doubts), *reading["warnings"]],
+    }
