@@ -9,6 +9,7 @@ from benchmarks.bench import Bench
 from benchmarks.measures import Figures, colour_error, of_report
 from benchmarks.processes import Run
 from livissfm_ros import Results
+from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.jobs.workspace import open_published
 from livissfm_ros.recording.planning.decoder import Decoder, read_frames
 from livissfm_ros.recording.planning.survey import survey
@@ -84,7 +85,10 @@ def real_uncalibrated(bench: Bench, name: str, video: bool) -> Figures:
     figures = {"cameras_used": sum(camera["used"] for camera in results.report["cameras"])}
     figures["path_m"] = results.report["path_length_m"]
     if len(cloud):
-        gaps, nearest = cKDTree(cloud["xyz"]).query(reference["xyz"])
+        # Each point goes over with the nearest pose, so that colours are compared and not paths.
+        ours, theirs = (each.trajectory()[1] for each in (results, calibrated))
+        changes = (ours @ invert(theirs))[cKDTree(theirs[:, :3, 3]).query(reference["xyz"])[1]]
+        gaps, nearest = cKDTree(cloud["xyz"]).query(transform(changes, reference["xyz"]))
         close = np.abs(cloud["rgb"][nearest].astype(int) - reference["rgb"]).mean(1) <= 30
         figures["within_30_levels"] = float(np.mean(close & (gaps < 0.2)))
     return figures | of_report(run)

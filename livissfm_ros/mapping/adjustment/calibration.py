@@ -91,6 +91,9 @@ def calibration_prior(rig: Rig, belief: Belief, first_block: int) -> Factors:
         error[1, 4:] = (lens.packed - first.packed)[6:][list(_COEFFICIENTS.get(lens.model, (0, 1)))]
         error[2, :3] = camera.clock_drift - start.clock_drift, *np.subtract(camera.readout_s, start.readout_s)
     sigmas = _SIGMAS * np.clip((belief.sway_rad / _FULL_SWAY_RAD) ** 2, _STIFFEST, 1.0)
+    # One that was calibrated from this very recording has no better claim than the adjustment.
+    found = np.array([bool(camera.sigmas) for camera in belief.rig.cameras], bool).reshape(-1, 1, 1)
+    sigmas = np.where(found & (np.arange(CAMERA_BLOCKS) < 2)[:, None], _SIGMAS, sigmas)
     weights = (np.maximum(belief.images_per_camera, 30)[:, None, None] / sigmas**2).reshape(-1, 6)
     weights = np.r_[weights, np.full((1, 6), belief.sweeps / _ELEVATION_SIGMA_RAD**2)]
     errors = np.r_[errors.reshape(-1, 6), [[rig.elevation_offset_rad, 0, 0, 0, 0, 0]]]

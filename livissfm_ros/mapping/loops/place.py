@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.arrays import Array
@@ -18,6 +19,7 @@ from livissfm_ros.mapping.loops.plan_view import level_rotation
 from livissfm_ros.mapping.tracking.stretch import Stretch
 
 _POINTS, _SAMPLE, _LANDMARKS = 24_000, 3000, 2000
+_PLANE_SEEDS, _LARGE_PLANE = 150, 0.025  # the second is a share of the points
 _WORD_BITS, _WORD_TABLES = 16, 8
 WORDS = _WORD_TABLES << _WORD_BITS
 
@@ -93,6 +95,23 @@ class Place:
     @cached_property
     def voxels(self) -> VoxelMap:
         return _voxels(self.points, self.origins, float(self.scale[1]))
+
+    @cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.points, balanced_tree=False)
+
+    @cached_property
+    def details(self) -> Array:
+        """A sample of the points that lie on no large plane. Floors and walls are alike in many places; these are not."""
+        points, flat = self.points[: len(self.normals)], np.flatnonzero(self.normals.any(1))
+        seeds = flat[:: len(flat) // _PLANE_SEEDS + 1]
+        normals = self.normals[seeds]
+        on_plane = (
+            np.abs(points @ normals.T - np.einsum("ij,ij->i", points[seeds], normals))
+            < 4 * self.scale[1] + self.range_m / 100
+        )
+        large = (on_plane & (np.abs(self.normals @ normals.T) > 0.9)).mean(0) > _LARGE_PLANE
+        return points[~on_plane[:, large].any(1)]
 
     def levelled(self) -> Array:
         return self.points @ self.level.T.astype(np.float32)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import invert
+from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.kernels import in_parallel
 from livissfm_ros.lidar.sweep import Sweep, make_sweeps
 from livissfm_ros.mapping.loops.place import Place
@@ -20,6 +20,7 @@ from livissfm_ros.mapping.tracking.stretch import Stretch
 
 _SCANS_USED, _HELD_PLACES = 20, 12
 _LONGEST_S = 60.0
+_WITNESS_PLACES, _DETAIL_GAP, _FEW_DETAILS = 3, 0.025, 20  # the gap is in scene distances
 
 
 class Gazetteer:
@@ -64,6 +65,15 @@ class Gazetteer:
     def measure(self, place: Place, pose: Array, number: int) -> Overlap | None:
         """How a place that is thought to be at this pose lies to one of the map's."""
         return verify_scans(self.load(number), place, invert(self.poses[number]) @ pose, place.blur_m)
+
+    def agreement(self, place: Place, pose: Array, believed: bool = False) -> float:
+        """The share of a place's details that the map has too, if it is at this pose. A bare place is as `believed`."""
+        matched = np.zeros(len(place.details), bool)
+        for number in self.nearest(pose[:3, 3])[0][:_WITNESS_PLACES].tolist():
+            own, rows = self.load(number), np.flatnonzero(~matched)
+            points = transform(invert(self.poses[number]) @ pose, place.details[rows])
+            matched[rows] = np.isfinite(own.tree.query(points, distance_upper_bound=own.range_m * _DETAIL_GAP)[0])
+        return float((matched.sum() + believed * _FEW_DETAILS) / (len(matched) + _FEW_DETAILS))
 
     def _cut(self, length: float) -> Iterable[tuple[range, float]]:
         first, times = 0, self.piece.trajectory.seconds(self.stamps_ns)

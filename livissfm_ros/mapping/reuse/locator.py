@@ -29,8 +29,8 @@ SEARCHING, AMBIGUOUS, LOCATED = "searching", "ambiguous", "located"
 _SEARCH_SWEEPS, _CHECK_SWEEPS = 20, 5
 _SEARCH_S, _CHECK_S, _CHECK_TRAVEL = 0.45, 0.75, 0.25  # the travel is in scene distances
 _CANDIDATES, _NEAR, _HINT_M = 8, 1.0, 4.0
-# The least score and the most contradiction: to be found by, to count as a rival by, and to stay located by.
-_FOUND, _RIVAL, _KEPT = (0.45, 0.25), (0.3, 0.4), (0.25, 0.6)
+# The least agreement and the most contradiction: to be found by, to count as a rival by, and to stay located by.
+_FOUND, _RIVAL, _KEPT = (0.5, 0.25), (0.33, 0.4), (0.25, 0.6)
 _LONGEST_STRETCH = 36_000  # sweeps; odometry then begins anew, which keeps memory level
 
 
@@ -160,7 +160,12 @@ class Locator:
         part = known.piece.trajectory[max(first - 12, 0) : first + 12]
         part = Trajectory.from_poses(part.origin_ns, part.times, odom_from_map @ part.knot_poses())
         theirs = self._sight(store.scan(stamp_ns), part, store, store.mounts[0], self._recent[-1], noise_m)
-        return _Candidate(pose, best[1].information, best[1].score, contradiction(own, theirs, noise_m))
+        return _Candidate(
+            pose,
+            best[1].information,
+            known.agreement(place, pose, self.state == LOCATED),
+            contradiction(own, theirs, noise_m),
+        )
 
     def _sight(self, scan: Scan, path: Trajectory, lidar: object, mount: Array, sweep: Sweep, noise_m: float) -> Sight:
         if lidar not in self._grids:

@@ -112,7 +112,7 @@ def _join(graph: PoseGraph, maps: list[Gazetteer], firsts: list[int], tracks: li
             apart = graph.components[firsts[a]] != graph.components[firsts[b]]
             if joining and apart and track.convincing and disputed(a, b, track):
                 ambiguous |= {a, b}
-            elif (apart and track.convincing) if joining else (not apart and track.merit > 0 and track.links):
+            elif (apart and track.convincing) if joining else (not apart and track.merit > 0 and bool(track.links)):
                 for edge in edges(a, b, track):
                     graph.add_loop(edge)
                 graph.optimise()

@@ -5,7 +5,6 @@ what must then overlap really does.
 """
 
 from dataclasses import dataclass, field
-from statistics import median
 
 import numpy as np
 
@@ -18,7 +17,7 @@ _THOROUGH, _CANDIDATES = 6, 3  # so many of the likeliest places are tried again
 _NEAR, _AT_HAND = 1.0, 0.55  # in scene distances: where places may overlap, and where they must
 _PATIENCE = 2
 _SAME_TIME_NS = 60 * 10**9
-_GOOD_SCORE, _SURE_SCORE = 0.4, 0.6
+_CHANCE, _REFUSAL, _ENOUGH = 0.27, 0.3, 0.3  # details agree so well by chance; the cost of a refusal; the least merit
 
 
 @dataclass
@@ -27,15 +26,15 @@ class Track:
 
     links: list[tuple[int, int, Overlap]] = field(default_factory=list)  # the other's place, and its own
     refusals: int = 0
+    agreements: list[float] = field(default_factory=list)  # of the details, at each link
 
     @property
     def merit(self) -> float:
-        return sum(overlap.score for *_, overlap in self.links) - self.refusals * _SURE_SCORE
+        return sum(self.agreements) - _CHANCE * len(self.agreements) - _REFUSAL * self.refusals
 
     @property
     def convincing(self) -> bool:
-        scores = [overlap.score for *_, overlap in self.links]
-        return self.merit >= _SURE_SCORE and self.refusals <= len(scores) / 3 and median(scores) > _GOOD_SCORE
+        return bool(self.links) and self.merit >= _ENOUGH and self.refusals <= len(self.links) / 3
 
 
 def find_tracks(known: Gazetteer, new: Gazetteer) -> list[Track]:
@@ -58,6 +57,7 @@ def find_tracks(known: Gazetteer, new: Gazetteer) -> list[Track]:
                 tracks.append(_follow(known, new, (int(other), own, overlap)))
                 for a, b, measured in tracks[-1].links:
                     placed.setdefault(b, []).append(known.poses[a] @ measured.earlier_from_later)
+                    tracks[-1].agreements.append(known.agreement(new.load(b), placed[b][-1]))
     return sorted(tracks, key=lambda track: -track.merit)
 
 
