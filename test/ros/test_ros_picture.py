@@ -24,7 +24,7 @@ def sent(picture):
 def test_what_is_sent_does_not_grow_with_the_map_which_keeps_its_budget_and_its_start():
     picture, counts = Picture(0.1, 60_000), []
     for start_m in range(0, 2000, 10):
-        picture.add(road(start_m), np.eye(4))
+        picture.add(road(start_m), {start_m: np.eye(4)})
         counts.append(sent(picture))
         assert len(picture.dots()) <= 60_000 and len(picture.patches) < 30
     assert max(counts) <= 4 * 4000
@@ -48,7 +48,7 @@ def test_a_place_is_drawn_once_and_colour_outranks_grey():
 def test_a_correction_is_worked_off_bit_by_bit_and_sends_only_what_has_moved():
     picture = Picture(0.1, 60_000)
     for start_m in range(0, 100, 10):
-        picture.add(road(start_m), np.eye(4))
+        picture.add(road(start_m), {start_m: np.eye(4)})
     sent(picture)
 
     def poses_at(stamps_ns):

@@ -44,15 +44,14 @@ class Picture:
         stride = self._count // most + 1 if most else 1
         return np.concatenate([np.zeros(0, DOT), *(patch.dots[::stride] for patch in self.patches.values())], dtype=DOT)
 
-    def add(self, dots: Array, anchor: Array | None = None) -> None:
-        """Keep those dots that show something new. All have one `anchor_ns`, whose pose is `anchor`."""
+    def add(self, dots: Array, anchors: dict[int, Array] | None = None) -> None:
+        """Keep those dots that show something new. `anchors` has the pose for each `anchor_ns`."""
         slots = self._slots(dots, coarse=~dots["colored"])
         rows = np.flatnonzero(~self._taken[slots])
         rows = rows[np.unique(slots[rows], return_index=True)[1]]
         if not len(dots := dots.take(rows[: self.most_at_once])):  # in the slots' order, which is random
             return
-        if anchor is not None:
-            self._anchors[int(dots["anchor_ns"][0])] = anchor.copy()
+        self._anchors |= anchors or {}
         self._mark(dots, True)
         last = next(reversed(self.patches), None)
         if last is not None and self._fits(last, dots):
@@ -124,7 +123,7 @@ class Picture:
         return ((keys ^ keys >> 29) * _MIX[0]) >> (64 - _SLOT_BITS) & (len(self._taken) - 1)
 
 
-def make_dots(points: Array, level_from_map: Array, sensor_heights: Array | float, anchor_ns: int = 0) -> Array:
+def make_dots(points: Array, level_from_map: Array, sensor_heights: Array | float, anchor_ns: Array | int = 0) -> Array:
     """From `cloud_file.POINT` rows. What is above the sensor with nothing right below it is `overhead`: a ceiling."""
     dots, levelled = np.zeros(len(points), DOT), points["xyz"] @ level_from_map[:3, :3].T.astype(np.float32)
     dots["xyz"], dots["rgb"], dots["colored"] = points["xyz"], points["rgb"], points["colored"]

@@ -137,7 +137,11 @@ class Sketch:
         if self.picture is None:
             range_m = np.median(np.linalg.norm(points["xyz"] - pose[:3, 3], axis=1))
             self.picture = Picture(float(np.clip(range_m / 100, 0.035, 0.12)), self._budget)
-        self.picture.add(make_dots(points, self.level_from_map, self._height(row), stamp_ns), pose)
+        # Each scan moves with its own pose: a batch may span a gap, whose two sides a loop moves differently.
+        rows, counts = self.track.rows[row : row + len(scans)].copy(), [len(scan) for scan in scans]
+        heights = np.repeat(rows["pose"][:, :3, 3] @ self.level_from_map[2, :3], counts)
+        dots = make_dots(points, self.level_from_map, heights, np.repeat(rows["stamp_ns"], counts))
+        self.picture.add(dots, dict(zip(rows["stamp_ns"].tolist(), rows["pose"])))
 
     def _painter(self, row: int, cameras: list[int]) -> ScanPainter:
         assert self.known is not None
