@@ -169,9 +169,8 @@ class Display:
         if name == "loops":
             ends_ns = np.array([(loop.earlier_ns, loop.later_ns) for loop in result.loops], np.int64).reshape(-1, 2)
             ends_ns = ends_ns[np.isin(ends_ns, stamps_ns).all(axis=1)]
-            return loop_markers(
-                self._frame, piece.trajectory.at_stamps(ends_ns)[..., :3, 3], self._symbol_m(stamps_ns[0]) / 2
-            )
+            ends = piece.trajectory.at_stamps(ends_ns)[..., :3, 3]
+            return loop_markers(self._frame, ends, self._symbol_m(stamps_ns[0]))  # wider than the path they lie on
         if name == "voxels":
             planes = self._voxels.extend(result, self._keys.of(piece), name in self._corrected, build_s)
             if not self._voxels.complete:

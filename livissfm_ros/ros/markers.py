@@ -54,13 +54,20 @@ def loop_markers(frame: str, ends: Array, width_m: float) -> bytes:
 
 
 def text_markers(frame: str, text: str, position: Array, height_m: float) -> MarkerArray:
-    marker = Marker(ns="caption", type=Marker.TEXT_VIEW_FACING, text=text, frame_locked=True)
-    marker.header.frame_id, marker.action = frame, Marker.ADD if text else Marker.DELETE
-    marker.pose.position = Point(**dict(zip("xyz", position.tolist())))
-    marker.color = ColorRGBA(r=1.0, g=0.5, b=0.0, a=1.0)  # legible on the background and on a sunlit road
-    marker.scale.x, marker.scale.z = height_m / 3, height_m  # x is the width of a space
-    marker.lifetime.sec = 10  # it must not outlive the node
-    return MarkerArray(markers=[marker])
+    """One line on a dark plate, without which it is lost among the dots of a street."""
+    letters = Marker(ns="caption", type=Marker.TEXT_VIEW_FACING, text=text)
+    letters.color = ColorRGBA(r=1.0, g=0.6, b=0.1, a=1.0)
+    letters.scale.x, letters.scale.z = height_m / 3, height_m  # x is the width of a space
+    # RViz draws a point as a rectangle that faces the viewer, upright along the marker's y.
+    plate = Marker(ns="plate", type=Marker.POINTS, points=[Point()], color=ColorRGBA(r=0.09, g=0.1, b=0.12, a=1.0))
+    plate.pose.orientation.x = plate.pose.orientation.w = 0.5**0.5
+    plate.scale.x, plate.scale.y = (0.45 * len(text) + 1) * height_m, 1.8 * height_m
+    for marker, drop_m in ((letters, 0.0), (plate, height_m / 3)):  # seen from above, lower is behind
+        marker.header.frame_id, marker.frame_locked = frame, True
+        marker.action = Marker.ADD if text else Marker.DELETE
+        marker.pose.position = Point(**dict(zip("xyz", (position - (0, 0, drop_m)).tolist())))
+        marker.lifetime.sec = 10  # it must not outlive the node
+    return MarkerArray(markers=[letters, plate])
 
 
 def no_markers(frame: str) -> MarkerArray:

@@ -28,13 +28,14 @@ from livissfm_ros.settings.ros import RosSettings
 
 class Screen:
     def __init__(self, ros, node):
-        self.markers, self.captions = {}, []
+        self.markers, self.captions, self.plates = {}, [], 0
         for topic in ("map", "path", "caption"):
             ros.node.create_subscription(MarkerArray, f"/{node}/view/{topic}", self._hear, 50)
 
     def _hear(self, array):
         for marker in array.markers:
             self.captions += [marker.text] * (marker.ns == "caption")
+            self.plates += marker.ns == "plate" and marker.action == Marker.ADD
             if marker.action == Marker.DELETEALL:
                 self.markers = {key: old for key, old in self.markers.items() if "coloured" not in key[0]}
             elif marker.action == Marker.DELETE:
@@ -154,6 +155,7 @@ def test_a_finished_bag_is_shown_again_with_tf_and_comes_back_after_a_reset(ros,
     assert ros.exit_status(reader) == 0
     assert "already mapped" in mapper.log
     assert any(text.startswith("Finishing: cleaning") and "%" in text for text in screen.captions)
+    assert screen.plates == sum(map(bool, screen.captions))
 
     tf, clouds = ros.listen(messages.TFMessage, "/tf"), ros.listen(PointCloud2, "/livissfm/map", latched=True)
 
@@ -164,6 +166,7 @@ def test_a_finished_bag_is_shown_again_with_tf_and_comes_back_after_a_reset(ros,
     np.testing.assert_allclose(np.add(edges()["odom"], edges()["lidar"])[:3], last_pose[:3, 3], atol=1e-4)
     shown = len(screen.points("uncoloured"))
     assert shown > 1000 and not len(screen.points("scan"))
+    ros.wait(lambda: screen.captions[-1] == "" and not len(screen.points("plate")), mapper)
     for forgotten in (screen.markers, tf, clouds):
         forgotten.clear()
     ros.wait(lambda: len(screen.points("uncoloured")) >= shown and len(screen.points("path")), mapper)
