@@ -43,13 +43,22 @@
     cloud:
       # Points in one cube of this size become one. 0 takes it from the data.
       resolution_m: 0.0
-      # Merge no points, whatever the resolution.
+      # Keep the returns raw: merge, thin and drop as phantoms none.
       every_point: false
       # Remove the trails of moving people and vehicles.
       remove_moving: true
+      # Move returns onto the surface that the many round them show.
+      thin_surfaces: true
+      # Remove reflections, mixed returns at edges, dust, rain and fog.
+      remove_phantoms: true
       # Colour from the best images that see a point, from the time-closest image, or not. One of: visible,
       # time_closest, none.
       color: "visible"
+
+    output:
+      # The map's frame: the LiDAR's first pose, that with z up, or east, north and up by GNSS. One of: first, level,
+      # earth.
+      frame: "first"
 
     ros:
       # Frame of the map. It jumps when a loop closes.

@@ -23,10 +23,10 @@ from livissfm_ros.sensors.frames import Scan
 from livissfm_ros.sensors.rig import Rig, RigCamera, RigLidar
 from livissfm_ros.vision.visual_map import IMAGE, OBSERVATION
 
-KNOTS, EXTRA = 21, 5
+KNOTS, EXTRA = 21, 7
 LENSES = Camera("equidistant", 800, 800, 240, 240, 400, 400), Camera("pinhole", 800, 600, 400, 400, 400, 300, (-0.1,))
 MOUNTS = apply_step(np.eye(4), np.array([[1.5, 0, 0, 0, -0.1, 0], [-1.5, 0.2, 0, 0.05, 0.1, 0]]))
-RIG = Rig(tuple(RigCamera(str(k), LENSES[k], MOUNTS[k]) for k in range(2)))
+RIG = Rig(tuple(RigCamera(str(k), LENSES[k], MOUNTS[k], clock_origin_ns=1) for k in range(2)))
 
 
 def on_walls(random, count):

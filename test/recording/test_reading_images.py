@@ -134,7 +134,7 @@ def raw_declaring(**values):
         (raw_declaring(width=10**6, height=10**6), "the limit is 100,000,000"),
         (raw_declaring(height=HEIGHT + 1), "disagrees with its 9216 bytes"),
         (raw_declaring(encoding="yuv411"), "encoding 'yuv411'"),
-        (lambda stamp: compressed(stamp, form="h264"), "'h264' video"),
+        (lambda stamp: compressed(stamp, form="h264"), "none of its messages can be read"),
     ],
 )
 def test_unusable_images_are_refused(tmp_path, make, reason):
@@ -189,7 +189,6 @@ def test_intrinsics_follow_the_image_size(tmp_path, camera_info, expected):
     ("camera_info", "reason"),
     [
         (info(size=(128, 72)), "are 64 x 48, but .* 128 x 72, another aspect"),
-        (info((0, 0, 0, 0)), "uncalibrated.*--no-cameras.*--calib"),
         (info(model="ftheta"), "distortion model 'ftheta'"),
         (info(model="rational_polynomial", d=[0.1] * 12), "more than the 8"),
     ],
@@ -199,10 +198,9 @@ def test_calibrations_that_do_not_fit_are_refused(tmp_path, camera_info, reason)
         with_camera(tmp_path, images(), camera_info)
 
 
-def test_without_camera_info_only_the_lidar_can_be_mapped(tmp_path):
+def test_without_camera_info_the_lens_is_left_to_be_calibrated(tmp_path):
     bag = write(tmp_path, scans() + images() + calibration()[1:])
-    with pytest.raises(InputError, match="uncalibrated.*--no-cameras.*--calib"):
-        read(bag)
+    assert read(bag).camera.unknown == with_camera(tmp_path, images(), info((0, 0, 0, 0))).camera.unknown == ("lens",)
     reading = read(bag, use_cameras=False)
     assert (len(reading.scans), reading.images, reading.warnings) == (6, [], "")
 
@@ -286,10 +284,9 @@ def test_a_camera_that_starts_to_move_is_refused(tmp_path):
         read(write(tmp_path, scans() + images() + calibration()[:1] + links))
 
 
-def test_unjoined_and_circular_transforms_name_the_missing_extrinsic(tmp_path):
+def test_unjoined_and_circular_transforms_leave_the_extrinsic_to_be_calibrated(tmp_path):
     loop = ("/tf_static", START, tf(("a", "camera_optical", pose()), ("camera_optical", "a", pose())))
-    with pytest.raises(InputError, match="extrinsic of /camera/image_raw/compressed is missing"):
-        read(write(tmp_path, scans() + images() + calibration()[:1] + [loop]))
+    assert read(write(tmp_path, scans() + images() + calibration()[:1] + [loop])).camera.unknown == ("pose",)
 
 
 def test_user_masks(tmp_path):

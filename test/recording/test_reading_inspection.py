@@ -68,10 +68,12 @@ def test_faults_are_named(tmp_path):
 
 
 def test_what_stops_a_run_is_told_with_the_rest(tmp_path):
-    inspection = inspect_recording([write(tmp_path, scans() + images())])
+    inspection = inspect_recording([write(tmp_path, scans() + images() + calibration(info(model="ftheta")))])
     assert not inspection.mappable
     assert "With --no-cameras, a run would use\n  LiDAR /points" in inspection.text
-    assert "is uncalibrated" in inspection.text
+    assert "distortion model 'ftheta'" in inspection.text
+    inspection = inspect_recording([write(tmp_path, scans() + images())])
+    assert inspection.mappable and "a run calibrates its lens and pose" in inspection.text
 
 
 @pytest.mark.parametrize(("frames", "sampled"), [(30, False), (200, True)])

@@ -86,7 +86,8 @@ def test_either_lidar_may_fall_silent(tmp_path, failing):
     both = [series("/points", "lidar", 0, frames=40), series("/rear", "rear", 1, START + PERIOD // 3, invert(REAR), 40)]
     del both[failing][12:30]
     assert_joined(reading := read(write(tmp_path, [*both[0], *both[1], JOINT])), 62, longest_s=0.2)
-    assert np.diff(reading.scan_stamps).max() < 1.5 * PERIOD
+    times_s = np.concatenate([scan.points[:, 0] for scan in reading.scans])
+    assert np.diff(np.sort(times_s)).max() < 0.5e-9 * PERIOD
 
 
 def test_a_lidar_on_another_clock_is_aligned_and_a_stride_takes_whole_scans(tmp_path):

@@ -140,5 +140,4 @@ def test_copies_under_other_names_are_left_out_aloud_and_again_with_the_saved_ca
 
 def test_a_second_camera_that_is_uncalibrated_is_not_dropped_in_silence(tmp_path):
     events = [*everything(), *images(topic="/rear/image/compressed"), ("/rear/camera_info", START, info((0, 0, 0, 0)))]
-    with pytest.raises(InputError, match="(?s)/rear/image/compressed is uncalibrated.*input.image_topics"):
-        read(write(tmp_path, events))
+    assert [camera.unknown for camera in read(write(tmp_path, events)).plan.rig.cameras] == [(), ("lens",)]

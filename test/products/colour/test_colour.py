@@ -8,6 +8,7 @@ from livissfm_ros.geometry.camera import Camera
 from livissfm_ros.geometry.poses import make_pose
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.products.colour.exposure import solve_gains
+from livissfm_ros.products.colour.vignetting import RADII, brightening
 from livissfm_ros.sensors.frames import Image, Scan
 from livissfm_ros.sensors.rig import Rig, RigCamera
 
@@ -104,12 +105,16 @@ def test_a_fisheye_colours_past_ninety_degrees(tmp_path):
     assert errors(cloud[cloud["xyz"][:, 0] > 0.3], (40, 160, 60)).max() <= 5
 
 
-def test_gains_are_recovered_despite_outliers():
+def test_gains_and_vignetting_are_recovered_despite_outliers():
     random = np.random.default_rng(0)
     gains = np.exp(random.normal(0, 0.2, (21, 3)))
     gains /= np.median(gains, axis=0)
     views = np.argsort(random.random((5000, 21)), axis=1)[:, :5]
     colours = random.uniform(40, 150, (5000, 1, 3)) / gains[views]
+    radii = random.random(views.shape)
+    colours *= np.exp(-0.6 * radii**2)[..., None]
     colours[::4, 0] = random.uniform(40, 240, (1250, 3))
-    found = solve_gains(views, random.uniform(0.1, 1, views.shape), np.rint(colours).clip(0, 255).astype(np.uint8), 21)
+    scores, levels = random.uniform(0.1, 1, views.shape), np.rint(colours).clip(0, 255).astype(np.uint8)
+    found, vignetting = solve_gains(views, scores, levels, radii, np.zeros(21, int), np.zeros((1, 3)))
+    assert brightening(vignetting[0]) == pytest.approx(np.exp(0.6 * RADII**2), rel=0.03)
     assert found == pytest.approx(gains, rel=0.02)

@@ -281,7 +281,7 @@ def with_pose(matrix):
         (with_pose(np.diag([1, 1, -1, 1])), "reflection"),
         (with_pose(np.diag([1, 1, 0.8, 1])), "not a rotation"),
         (with_pose(make_pose(np.eye(3), [0, 120, 0])), "in metres"),
-        ({"cam0": kalibr(camera_model="eucm")}, "'eucm', which is not supported"),
+        ({"cam0": kalibr(camera_model="scaramuzza")}, "'scaramuzza', which is not supported"),
         ({"cam0": kalibr(), "cam1": kalibr()}, "two cameras on the topic"),
         (camera_info(camera_matrix=[0] * 9), "uncalibrated"),
         (camera_info(camera_matrix=MATRIX.T.tolist()), "transposed"),

@@ -109,8 +109,10 @@ def test_basalts_unified_model_projects_as_basalt_does(tmp_path):
     lens, point = camera_of(tmp_path, basalt("ucm", alpha=0.6))[0].lens, np.array([1.0, -0.5, 0.8])
     expected = point[:2] / (0.6 * np.linalg.norm(point) + 0.4 * point[2]) * (700, 710) + (640, 360)
     assert_allclose(lens.project(point[None])[0], expected)
-    with pytest.raises(InputError, match="'eucm', which is not supported"):
-        camera_of(tmp_path, basalt("eucm", alpha=0.6, beta=1.1))
+    lens = camera_of(tmp_path, basalt("eucm", alpha=0.6, beta=1.1))[0].lens
+    expected = point[:2] / (0.6 * np.sqrt(1.1 * 1.25 + 0.64) + 0.4 * point[2]) * (700, 710) + (640, 360)
+    assert_allclose(lens.project(point[None])[0], expected)
+    assert_allclose(lens.bearings(expected[None])[0], point / np.linalg.norm(point), atol=1e-8)
 
 
 def test_kittis_object_benchmark_file_keeps_its_extrinsic(tmp_path):
