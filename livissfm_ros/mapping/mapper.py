@@ -237,10 +237,12 @@ class Mapper:
         stretch = max(state.odometry.stretches, key=lambda stretch: len(stretch.sweeps), default=None)
         if stretch is None or not (last_chance or stretch.duration_of(moving_times(stretch)) >= state.next_check_s):
             return
+        self._emit(Progress("checking the cameras", 0, 1))
         with self._stage("camera check"):
             checks = check_cameras(
                 state.rig.cameras, self._intake.key_images, stretch, self._frames, self._settings.self_calibration
             )
+        self._emit(Progress("checking the cameras", 1, 1))
         if not (last_chance or all(check.decided or state.next_check_s >= check.patience_s for check in checks)):
             state.next_check_s *= 2
             return
@@ -254,6 +256,7 @@ class Mapper:
             self._state.next_calibration = state.next_scan + _CALIBRATION_SCANS
         while self._state.next_scan < state.next_scan - WINDOW:
             self._map_scan(self._state, self._intake.scans[self._state.next_scan])
+            self._emit(Progress("adding the cameras", self._state.next_scan, state.next_scan - WINDOW))
             self._checkpoint()
         self._emit(MapCorrected("cameras joined"))
 

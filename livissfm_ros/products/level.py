@@ -23,7 +23,8 @@ def surface_normals(tree: cKDTree, points: Array, neighbours: int) -> tuple[Arra
 def level_from_map(points: Array, piece: Piece, rig: Rig, lidar_up: Array | None = None) -> Array:
     """The least turn about the map's origin that makes the floor level, from a sample of the cloud.
 
-    Of the directions that many surfaces face, up is the one that the path runs across and the sensors stand along.
+    Of the directions that many surfaces face, up is the one that the path runs across, the rig turns about and the
+    sensors stand along.
     `lidar_up` points about upwards in the LiDAR's frame, if that is known.
     """
     poses = piece.trajectory.at_stamps(piece.scans["stamp_ns"])
@@ -43,7 +44,8 @@ def level_from_map(points: Array, piece: Piece, rig: Rig, lidar_up: Array | None
         climb = np.abs(candidates @ steps.T).sum(1) / (np.linalg.norm(steps, axis=1).sum() + 1.0)
         standing = np.mean((candidates @ np.transpose(guesses)) ** 2, axis=1)
         support = (np.abs(candidates @ normals.T) > _PARALLEL).mean(1)
-        up = candidates[np.argmax(np.sqrt(support) * (0.05 + standing) / (1 + (climb / 0.3) ** 2))]
+        swaying = 1.02 - np.linalg.norm(candidates @ poses[:, :3, :3].mean(0), axis=1)
+        up = candidates[np.argmax(np.sqrt(support) * (0.15 + standing) / (1 + (climb / 0.3) ** 2) / swaying)]
         for _ in range(3):
             along = normals @ up
             up = np.sign(along) * (np.abs(along) > _PARALLEL) @ normals

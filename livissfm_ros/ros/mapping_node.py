@@ -190,7 +190,8 @@ class MappingNode:
             return "The map is doubtful: see the red path and the report" if self._status.doubts else ""
         if not done:
             return "Waiting for scans" if not self._figures["scans"] else "Starting"
-        return f"Mapping: {done} of {total} scans" if total else f"Mapping: {done} scans"
+        counts = f"Mapping: {done} of {total} scans" if total else f"Mapping: {done} scans"
+        return ", ".join(filter(None, [counts, self._stage]))
 
     def _measure(self) -> tuple[dict[str, Any], list[str]]:
         troubles = self._feed.troubles() if isinstance(self._feed, LiveFeed) else []

@@ -1,6 +1,7 @@
 """Video in files and in messages, folders of images, and frames with two fisheyes."""
 
 import struct
+from fractions import Fraction
 
 import av
 import cv2
@@ -57,7 +58,7 @@ def film(path, pixels=(PIXELS,), frames=30, rate=30, layout="yuv420p", rotation=
 
 def packets(encoder, frames=12):
     context = av.CodecContext.create(encoder, "w")
-    context.width, context.height, context.pix_fmt, context.time_base = WIDTH, HEIGHT, "yuv420p", "1/10"
+    context.width, context.height, context.pix_fmt, context.time_base = WIDTH, HEIGHT, "yuv420p", Fraction(1, 10)
     context.options = QUIET
     for number in range(frames):
         frame = av.VideoFrame.from_ndarray(PIXELS, "rgb24")
@@ -68,11 +69,11 @@ def packets(encoder, frames=12):
 
 def as_message(kind, name, stamp, packet):
     data = np.frombuffer(bytes(packet), "u1")
-    if FFMPEG not in store().types:
+    for types in (each for each in (store(), store(False)) if FFMPEG not in each.types):
         fields = "int32 width\nint32 height\nstring encoding\nuint64 pts\nuint8 flags\nbool is_bigendian\nuint8[] data"
-        store().register(get_types_from_msg(f"std_msgs/Header header\n{fields}", FFMPEG))
+        types.register(get_types_from_msg(f"std_msgs/Header header\n{fields}", FFMPEG))
         fields = "builtin_interfaces/Time timestamp\nstring frame_id\nuint8[] data\nstring format"
-        store().register(get_types_from_msg(fields, FOXGLOVE))
+        types.register(get_types_from_msg(fields, FOXGLOVE))
     head = header("camera_optical", stamp)
     if kind == FFMPEG:
         return store().types[FFMPEG](head, WIDTH, HEIGHT, name, packet.pts, 0, False, data)
@@ -130,7 +131,7 @@ def test_two_fisheyes_in_one_frame_become_two_cameras(tmp_path, stack, sides):
         (read(bag), "camera"),
         (read(write(tmp_path, scans()), film(tmp_path / "a.mkv", [frame])), "video"),
     ):
-        assert [camera.name for camera in reading.plan.rig.cameras] == [f"{name}_{side}" for side in sides]
+        assert {camera.name for camera in reading.plan.rig.cameras} == {f"{name}_{side}" for side in sides}
         assert [int(np.argmax(image.pixels()[48, 48])) for image in reading.images[:2]] == [0, 2]
 
 

@@ -31,6 +31,7 @@ _SEARCH_S, _CHECK_S, _CHECK_TRAVEL = 0.45, 0.75, 0.25  # the travel is in scene 
 _CANDIDATES, _NEAR, _HINT_M = 8, 1.0, 4.0
 # The least agreement and the most contradiction: to be found by, to count as a rival by, and to stay located by.
 _FOUND, _RIVAL, _KEPT = (0.5, 0.25), (0.33, 0.4), (0.25, 0.6)
+_USUAL_SWEEPS, _USUAL_FIT = 8, 0.75
 _LONGEST_STRETCH = 36_000  # sweeps; odometry then begins anew, which keeps memory level
 
 
@@ -58,6 +59,7 @@ class Locator:
         self._hint: Array | None = None
         self._looked: tuple[float, Array] = -np.inf, np.zeros(3)
         self._intensity_factor, self._last_ns = 0.0, -1
+        self._missed = False  # whether odometry refused the last scan
         self._grids: dict[object, Array] = {}
 
     def hint(self, position: Array) -> None:
@@ -72,9 +74,13 @@ class Locator:
             for sweep in make_sweeps(scan, self._intensity_factor, 0.0, 0.0):
                 self._odometry.add(Frame(sweep, []), self._rig)
                 self._recent = [*self._recent[1 - _SEARCH_SWEEPS :], sweep]
-            if (stretch := self._tracked(scan.stamp_ns)) is None:
+            missed, self._missed = self._missed, (stretch := self._tracked(scan.stamp_ns)) is None
+            if stretch is None:
                 return None
-            if self._look_is_due(stretch):
+            shaken = self.state == LOCATED and (missed or _is_unusual(stretch.sweeps.rows))
+            # The sweeps before would vouch for a pose that odometry has just made up.
+            self._recent = self._recent[-1:] if shaken else self._recent
+            if shaken or self._look_is_due(stretch):
                 self._look(stretch, scan)
         if self.state != LOCATED:
             return None
@@ -100,7 +106,7 @@ class Locator:
         if self.state != LOCATED:
             return bool(rows["time"][-1] - time > _SEARCH_S)
         moved = np.linalg.norm(stretch.trajectory.positions[-1] - position) > _CHECK_TRAVEL * rows["range_m"][-1]
-        return bool(moved or rows["suspect"][-1] or rows["time"][-1] - time > _CHECK_S)
+        return bool(moved or rows["time"][-1] - time > _CHECK_S)
 
     def _look(self, stretch: Stretch, scan: Scan) -> None:
         rows, located = stretch.sweeps.rows[-_SEARCH_SWEEPS:], self.state == LOCATED
@@ -171,3 +177,7 @@ class Locator:
         if lidar not in self._grids:
             self._grids[lidar] = choose_grid([scan.seen_by(0, mount[None]).points])
         return Sight.of(scan, path, self._grids[lidar], sweep.near_m, sweep.range_m, noise_m, mount)
+
+
+def _is_unusual(sweeps: Array) -> bool:
+    return bool(sweeps["suspect"][-1] or sweeps["fit"][-1] < _USUAL_FIT * np.median(sweeps["fit"][-_USUAL_SWEEPS:]))

@@ -68,7 +68,7 @@ def place_on_earth(result: MapResult, references: References, up: Up) -> Placeme
         "The path is short against the errors of its GNSS fixes, so the map's heading on the earth is known only to "
         f"{min(np.degrees(heading_rad), 180):.0f} degrees. Go farther, or use RTK."
     )
-    return Placement((bent or placed).knot_poses(), facts, [unsure] * (heading_rad > _UNSURE_HEADING_RAD))
+    return Placement((bent or placed).knot_poses(), facts, [unsure] if heading_rad > _UNSURE_HEADING_RAD else [])
 
 
 def _real_sigmas(misses: Array, stated: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.poses import levelling, transform
 from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.mapping.map_result import MapResult, Piece
 from livissfm_ros.mapping.storage.frame_store import FrameStore
@@ -15,7 +16,8 @@ from livissfm_ros.sensors.references import References
 _LEAST_IMU_S, _STEADY_RAD = 1.0, np.radians(2)
 _SCANS, _RETURNS = 40, 4000
 _SQUARE_RAD = np.radians([5, 2, 1, 0.5])  # how nearly level or upright a surface must be to count, in turn
-_FURNITURE_M, _LEAST_FURNITURE_M2, _CLEARLY = (0.3, 1.15), 1.0, 4.0
+_ROOM_M, _TABLE_M, _PLAN_CELL_M = (2.4, 5.0), (0.6, 1.0), 0.25
+_CLEARLY, _FEW_CELLS = 3.0, 8  # the first is what it takes to overrule a LiDAR that seems to stand upright
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,8 @@ def _by_surfaces(result: MapResult, store: FrameStore, lidar_up: Array | None) -
     ]
     for points, origins in samples:
         voxels.add(points, origins)
-    up = level_from_map(np.concatenate([points for points, _ in samples])[::4], piece, result.rig, lidar_up)[2, :3]
+    points = np.concatenate([points for points, _ in samples])
+    up = level_from_map(points[::4], piece, result.rig, lidar_up)[2, :3]
     planes = voxels.planes()
     normals, areas = planes.axes[:, :, 2], 12 * planes.spreads[:, 0] * planes.spreads[:, 1]
     for limit_rad in _SQUARE_RAD:
@@ -80,18 +83,21 @@ def _by_surfaces(result: MapResult, store: FrameStore, lidar_up: Array | None) -
         )
         up_again = np.linalg.eigh((floors - walls) @ normals + 1e-3 * np.outer(up, up))[1][:, 2]
         up = up_again * np.sign(up_again @ up) if floors.any() else up
-    level = np.abs(normals @ up) > np.cos(_SQUARE_RAD[0])
-    told = lidar_up is not None or len(piece.images)
-    return -up if not told and _hangs(planes.centres[level] @ up, areas[level]) else up
+    if lidar_up is not None or len(piece.images):
+        return up
+    upright = (piece.trajectory.knot_poses()[:, :3, 2] @ up).mean() > 0.5
+    return -up if _hanging(points, up) > (_CLEARLY if upright else 1.0) else up
 
 
-def _hangs(heights: Array, areas: Array) -> bool:
-    """Whether the tables and seats of a room lie under its ceiling, so that it is upside down."""
-    if not len(heights):
-        return False
-    order = np.argsort(heights)
-    low, high = np.interp((0.05, 0.95), np.cumsum(areas[order]) / areas.sum(), heights[order])
-    standing, hanging = (
-        areas[(gap > _FURNITURE_M[0]) & (gap < _FURNITURE_M[1])].sum() for gap in (heights - low, high - heights)
-    )
-    return bool(2.2 < high - low < 5 and hanging > _CLEARLY * standing + _LEAST_FURNITURE_M2)
+def _hanging(points: Array, up: Array) -> float:
+    """How much more of a room is taken at table height under its top than over its bottom; 0 for no room."""
+    level = transform(levelling(up), points)
+    low, high = np.percentile(level[:, 2], (1, 99))
+    if not _ROOM_M[0] < high - low < _ROOM_M[1]:
+        return 0.0
+    cells, heights = np.floor(level[:, :2] / _PLAN_CELL_M) @ (1, 1j), level[:, 2]
+    walls = cells[(heights > low + 1.1 * _TABLE_M[1]) & (heights < high - 1.1 * _TABLE_M[1])]
+    walls = np.unique(np.unique(walls)[:, None] + np.add.outer((-1, 0, 1), (-1j, 0, 1j)).ravel())
+    bands = (cells[(gap > _TABLE_M[0]) & (gap < _TABLE_M[1])] for gap in (heights - low, high - heights))
+    standing, hanging = (len(np.setdiff1d(band, walls)) + _FEW_CELLS for band in bands)
+    return hanging / standing
