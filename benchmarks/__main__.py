@@ -81,7 +81,7 @@ def _context(bench: Bench) -> dict[str, Any]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("rows", nargs="*", help="suites (simulated, real, ablation, speed, peers), rows or patterns; all by default")
+    add("rows", nargs="*", help="suites such as simulated or real, rows or patterns; all by default")
     add("--list", action="store_true", help="list the rows and stop")
     add("--seeds", type=int, nargs="+", default=[1, 2, 3], help="of simulated rows (default: 1 2 3)")
     add("--work", type=Path, default=Path("build/benchmarks"), help="for recordings and results (default: %(default)s)")

@@ -22,8 +22,7 @@ from livissfm_ros.products.cloud_file import read_cloud
 from livissfm_ros.products.exports.mesh import mesh_blocks
 from livissfm_ros.sensors.frames import Scan
 from livissfm_ros.settings.cloud import CloudSettings
-from livissfm_ros.simulation import Truth, record, shapes
-from livissfm_ros.simulation.evaluate import world_from_map
+from livissfm_ros.simulation import Truth, evaluate, record, shapes
 from livissfm_ros.vision.masks import find_mask
 
 SAMPLE = 200_000
@@ -41,10 +40,12 @@ class Mapped:
         fuse(path, self.result, self.result.pieces[0], self.store, CloudSettings(**settings))
         return read_cloud(path, SAMPLE)
 
-    def in_world(self, points):
+    def poses(self):
         piece = self.result.pieces[0]
-        stamps_ns = piece.scans["stamp_ns"]
-        return transform(world_from_map(self.truth, stamps_ns, piece.trajectory.at_stamps(stamps_ns)), points)
+        return piece.scans["stamp_ns"], piece.trajectory.at_stamps(piece.scans["stamp_ns"])
+
+    def in_world(self, points):
+        return transform(evaluate.world_from_map(self.truth, *self.poses()), points)
 
 
 def stored_result(frames, rig, trajectory, folder, **facts):
@@ -83,10 +84,7 @@ def with_mapper(truth, folder):
 
 
 def colour_error(mapped, cloud):
-    """The median, over coloured points, of the mean error of their three channels."""
-    cloud = cloud[cloud["colored"] > 0]
-    true = mapped.truth.colour(mapped.in_world(cloud["xyz"]))
-    return float(np.median(np.abs(cloud["rgb"].astype(int) - true).mean(1)))
+    return evaluate.colour_error(mapped.truth, *mapped.poses(), cloud)
 
 
 def pillar_coloured_share(mapped, cloud):

@@ -33,7 +33,7 @@ def _merged(bench: Bench, runs: list[Run]) -> tuple[Run, Figures]:
 
 
 def two_walks(bench: Bench) -> Figures:
-    """40 s each, with 10 s in common. The second has 32 rings and no cameras, and its clock starts where the first's does."""
+    """40 s each, with 10 s in common. The second has 32 rings, no cameras and the first one's clock."""
     first, second = (
         bench.simulated("lap", duration_s=40.0),
         bench.simulated("lap", lidar="rings_32", duration_s=70.0, **_OTHER_DAY),
@@ -74,7 +74,7 @@ def in_parts(bench: Bench, name: str, count: int) -> Figures:
 
 
 def _later_visits(bench: Bench, bag: Path, whole: Run, first: Run, since_s: float) -> Figures:
-    """The last part located in the first one's map, against where the whole run has it beside the nearest of its poses."""
+    """The last part located in the first one's map, against where the whole run has it, seen from that map."""
     stamps_ns, poses = Results(
         _command(bench, "locate", bag, "--map", first.out, "--start", str(since_s)).out
     ).trajectory()

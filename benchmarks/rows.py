@@ -10,6 +10,7 @@ from benchmarks.bench import Bench
 from benchmarks.measures import Figures, against_truth, evo_ate_m, of_report, reference_of, thickness_against_reference
 from benchmarks.processes import Run
 from benchmarks.reuse import from_random_starts, in_parts, two_walks
+from benchmarks.survey import against_surfaces, level, real_planes, street
 from livissfm_ros import Results
 from livissfm_ros.jobs.output_folder import read_json
 from livissfm_ros.simulation.evaluate import ate_m, read_tum
@@ -115,6 +116,8 @@ _BUSY = {"person": True, "operator": True, "exposure_changes": True, "blur_s": 0
 _BOTH, _VIDEO, _ALIKE = {"cameras_used": 2}, {"clock_ms": 3, "colour_excess": 2.5}, {"within_30_levels": 0.85}
 _REUSED = {"pieces": 1, "time_ratio": 1 / 3, "located_95_m": 0.2}
 _IMAGES = {"images_share": 0.95}
+_QUICK = {"added_time": 0.15}
+_THINNER = {"thickness_ratio": 2 / 3, **_QUICK}
 
 ROWS = {
     "simulated/lap": Row(_simulated("lap"), _HANDHELD),
@@ -155,6 +158,13 @@ ROWS = {
     "cameras/aimotive_night": Row(
         partial(real_uncalibrated, name="aimotive_night", video=False), {"path_m": 96.5}, {"path_m": 95.5}, False
     ),
+    "cloud/lap": Row(partial(against_surfaces, scene="lap"), {"surface_m": 0.004, **_QUICK}, {"covered": 0.99}),
+    "cloud/mirrors": Row(partial(against_surfaces, scene="flat"), {"phantoms": 0.01}, {"poles_covered": 0.9}),
+    "cloud/dust": Row(partial(against_surfaces, scene="room", dust=0.15), {"phantoms": 0.005}),
+    "cloud/level": Row(level, {"tilted_deg": 0.2, "on_its_side_deg": 0.2, "upside_down_deg": 0.2}),
+    "cloud/street": Row(street, {"earth_worst_m": 0.05, "level_deg": 0.2}),
+    "cloud/kitti_0005": Row(partial(real_planes, name="kitti_0005"), _THINNER, seeded=False),
+    "cloud/livox_walk": Row(partial(real_planes, name="livox_walk"), _THINNER, seeded=False),
     "reuse/two_walks": Row(two_walks, {"ate_m": 0.01, "pieces": 1, "time_ratio": 1 / 3}),
     "reuse/kitti_00_lidar": Row(
         partial(in_parts, name="kitti_00_lidar", count=4), {"ate_ratio": 1.2, **_REUSED}, seeded=False

@@ -36,8 +36,8 @@ _NOTABLE_NS = 3 * 10**9
 _REASONS = {
     SEARCHING: "The rig was not found in the map from {when}, so the path has no rows there. It was outside the map, "
     "or the place has changed too much.",
-    AMBIGUOUS: "From {when} the rig could have been in any of several look-alike places, so the path has no rows there. "
-    "Go on to a place that is like no other.",
+    AMBIGUOUS: "From {when} the rig could have been in any of several look-alike places, so the path has no rows "
+    "there. Go on to a place that is like no other.",
 }
 
 

@@ -1,11 +1,13 @@
 """The sensors and how they sit together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
+from livissfm_ros.geometry.beams import raised
 from livissfm_ros.geometry.camera import Camera
+from livissfm_ros.sensors.frames import Scan
 from livissfm_ros.sensors.spin import Spin
 
 LENS, POSE, CLOCK = "lens", "pose", "clock"
@@ -23,10 +25,7 @@ class RigCamera:
     rectified_lens: Camera | None = None  # what the lens would be if the driver had rectified the images after all
     clock_drift: float = 0.0  # what the offset gains in a second
     clock_origin_ns: int = 0  # the stamp at which the offset holds: this recording's first
-    readout_s: tuple[float, ...] = (
-        0.0,
-        0.0,
-    )  # how much later the last column, and the last row, is taken than the first
+    readout_s: tuple[float, ...] = (0.0, 0.0)  # from the first column to the last, and from the first row to the last
     vignetting: tuple[float, ...] = ()  # log brightness, in even powers of the radius over the half diagonal
     unknown: tuple[str, ...] = ()  # which of LENS, POSE and CLOCK only stand in, until they are calibrated
     sigmas: tuple[float, ...] = ()  # of that calibration: rays in degrees, position in m, clock and readout in s
@@ -69,6 +68,12 @@ class Rig:
             own = images["camera"] == number
             lags_s[own] = camera.lag_s(images["stamp_ns"][own])
         return lags_s
+
+    def corrected(self, scan: Scan) -> Scan:
+        """With the beams' elevation, and the times of a spinning LiDAR's points."""
+        if self.spin and scan.offsets_s is None and len(self.lidars) < 2:
+            scan = replace(scan, offsets_s=self.spin.offsets_s(scan.seen_by(0, self.mounts).points))
+        return replace(scan, points=raised(scan.points, self.elevation_offset_rad, self.mounts[0, :3, 3]))
 
     @property
     def mounts(self) -> Array:

@@ -33,7 +33,9 @@ def monday(tmp_path_factory):
 @pytest.fixture(scope="module")
 def friday(tmp_path_factory):
     """With other sensors and moved furniture, on a clock that overlaps the first day's."""
-    return mapped(tmp_path_factory.mktemp("friday"), "room", 3, cameras=0, day=2, lidar="rings_64", points_per_s=200_000)
+    return mapped(
+        tmp_path_factory.mktemp("friday"), "room", 3, cameras=0, day=2, lidar="rings_64", points_per_s=200_000
+    )
 
 
 @pytest.fixture(scope="module")

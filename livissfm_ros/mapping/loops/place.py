@@ -102,7 +102,7 @@ class Place:
 
     @cached_property
     def details(self) -> Array:
-        """A sample of the points that lie on no large plane. Floors and walls are alike in many places; these are not."""
+        """A sample of the points that lie on no large plane. Floors and walls are alike in many places, these not."""
         points, flat = self.points[: len(self.normals)], np.flatnonzero(self.normals.any(1))
         seeds = flat[:: len(flat) // _PLANE_SEEDS + 1]
         normals = self.normals[seeds]

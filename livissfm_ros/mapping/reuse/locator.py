@@ -51,7 +51,7 @@ class Locator:
 
     def __init__(self, known: Gazetteer, rig: Rig) -> None:
         self.state, self.score = SEARCHING, 0.0
-        self._map, self._rig, self._odometry = known, replace(rig, cameras=()), Odometry(joint=True)
+        self._map, self._rig, self._odometry = known, _as_mapped(rig, known.result.rig), Odometry(joint=True)
         self._recent: list[Sweep] = []
         self._stretch: Stretch | None = None
         self._map_from_odom, self._covariance = np.eye(4), np.eye(6)
@@ -70,6 +70,7 @@ class Locator:
         if scan.stamp_ns <= self._last_ns:
             return None
         self._intensity_factor, self._last_ns = self._intensity_factor or intensity_scale(scan), scan.stamp_ns
+        scan = self._rig.corrected(scan)
         with on_this_thread():
             for sweep in make_sweeps(scan, self._intensity_factor, 0.0, 0.0):
                 self._odometry.add(Frame(sweep, []), self._rig)
@@ -177,6 +178,14 @@ class Locator:
         if lidar not in self._grids:
             self._grids[lidar] = choose_grid([scan.seen_by(0, mount[None]).points])
         return Sight.of(scan, path, self._grids[lidar], sweep.near_m, sweep.range_m, noise_m, mount)
+
+
+def _as_mapped(rig: Rig, mapped: Rig) -> Rig:
+    """A LiDAR in the frame of the map's is taken to be that one, and gets the corrections that mapping found."""
+    if rig.lidar_frame == mapped.lidar_frame:
+        spin = mapped.spin and replace(mapped.spin, stamped_at=rig.stamped_at)
+        rig = replace(rig, spin=spin, elevation_offset_rad=mapped.elevation_offset_rad)
+    return replace(rig, cameras=())
 
 
 def _is_unusual(sweeps: Array) -> bool:

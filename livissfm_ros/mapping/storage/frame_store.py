@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from livissfm_ros.files import whole_file
-from livissfm_ros.geometry.beams import raised
 from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.sensors.frames import Image, Scan
 from livissfm_ros.sensors.rig import Rig
@@ -20,8 +19,7 @@ class FrameStore:
     def __init__(self, folder: Path, rig: Rig) -> None:
         self.folder = folder
         self._names = [camera.name for camera in rig.cameras]
-        self._elevation_offset_rad, self._spin = rig.elevation_offset_rad, rig.spin
-        self.mounts = rig.mounts
+        self._rig, self.mounts = rig, rig.mounts
 
     def of(self, stamp_ns: int) -> FrameStore:
         """The store of the recording that has this scan."""
@@ -41,11 +39,7 @@ class FrameStore:
         rows = np.fromfile(self._scan_path(stamp_ns), "<f4").reshape(-1, 5)
         intensity, offsets_s = (None if np.isnan(rows[:1, k]).all() else rows[:, k].copy() for k in (3, 4))
         scan = Scan(int(stamp_ns), rows[:, :3].copy(), intensity, offsets_s)
-        if len(self.mounts) > 1:
-            scan = self._remounted(scan)
-        elif self._spin and offsets_s is None:
-            scan = replace(scan, offsets_s=self._spin.offsets_s(scan.seen_by(0, self.mounts).points))
-        return replace(scan, points=raised(scan.points, self._elevation_offset_rad, self.mounts[0, :3, 3]))
+        return self._rig.corrected(self._remounted(scan) if len(self.mounts) > 1 else scan)
 
     def put_image(self, image: Image) -> None:
         self._put(self._image_path(self._names.index(image.camera), image.stamp_ns), image.encoded)
