@@ -58,6 +58,15 @@ def as_video(bench: Bench, start_s: float, rate_hz: int) -> Figures:
     return {"clock_ms": 1e3 * max(errors), "readout_error_ms": 1e3 * max(readouts)} | _figures(bench, run, filmed)
 
 
+def drifting_clock(bench: Bench) -> Figures:
+    """Calibrated cameras whose clock gains 270 ms over a whole lap."""
+    truth = bench.simulated("lap", clock_drift=-0.27 / bench.simulated("lap").duration_s)
+    result = open_published((run := bench.product(truth.bag)).out)[0]
+    images = result.pieces[0].images
+    clock_ms = 1e3 * float(np.abs(result.rig.lags_s(images) - truth.rig.lags_s(images)).max())
+    return {"clock_ms": clock_ms, "colour_error": colour_error(run, truth)} | of_report(run)
+
+
 def real_uncalibrated(bench: Bench, name: str, video: bool) -> Figures:
     """Against the calibrated run. The bag's cameras are left out, and given again as folders or as H.264 files."""
     bag, given = bench.real(name) / "bag", []

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from benchmarks.any_camera import as_video, in_the_bag, real_uncalibrated
+from benchmarks.any_camera import as_video, drifting_clock, in_the_bag, real_uncalibrated
 from benchmarks.bench import Bench
 from benchmarks.measures import Figures, against_truth, evo_ate_m, of_report, reference_of, thickness_against_reference
 from benchmarks.processes import Run
@@ -153,6 +153,7 @@ ROWS = {
     "cameras/panorama": Row(
         partial(in_the_bag, cameras=1, lens="equirectangular", image_size=(1600, 800)), {"colour_excess": 2.5}
     ),
+    "cameras/drifting_clock": Row(drifting_clock, {"clock_ms": 3}, _IMAGES),
     "cameras/kitti_0005": Row(partial(real_uncalibrated, name="kitti_0005", video=False), {}, _ALIKE, False),
     "cameras/kitti_0005_video": Row(partial(real_uncalibrated, name="kitti_0005", video=True), {}, _ALIKE, False),
     "cameras/aimotive_night": Row(

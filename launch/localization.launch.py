@@ -3,7 +3,7 @@
 from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction
 
-from livissfm_ros.ros.launching import common_arguments, flag, node, paths, rviz_node
+from livissfm_ros.ros.launching import common_arguments, flag, paths, robots_node, rviz_node
 
 
 def generate_launch_description():
@@ -13,13 +13,8 @@ def generate_launch_description():
 
 
 def start(context):
-    actions = [
-        node(
-            context,
-            "localization_node",
-            {"map": paths(context, "map", several=False), "calib": paths(context, "calib")},
-        )
-    ]
+    parameters = {"map": paths(context, "map", several=False), "calib": paths(context, "calib")}
+    actions = robots_node(context, "localization", parameters)
     if flag(context, "rviz"):
         actions.append(rviz_node(context, "localization") or LogInfo(msg="RViz is not installed, so nothing is shown."))
     return actions

@@ -1,10 +1,9 @@
 """The mapping node alone, for live drivers or `ros2 bag play`."""
 
 from launch import LaunchDescription
-from launch.actions import LogInfo, OpaqueFunction, RegisterEventHandler
-from launch.event_handlers import OnShutdown
+from launch.actions import LogInfo, OpaqueFunction
 
-from livissfm_ros.ros.launching import common_arguments, failure, flag, node, paths, rviz_node
+from livissfm_ros.ros.launching import common_arguments, flag, paths, robots_node, rviz_node
 
 
 def generate_launch_description():
@@ -12,22 +11,9 @@ def generate_launch_description():
 
 
 def start(context):
-    statuses = []
-
-    def on_shutdown(event, _):
-        # A failure must not take down a robot's stack that includes this file, so it counts only once nothing runs.
-        if event.reason == "idle" and any(statuses):
-            raise failure("mapping", statuses.pop())
-
-    mapping = node(
-        context,
-        "mapping_node",
-        {"out": paths(context, "out", several=False), "calib": paths(context, "calib")},
-        on_exit=lambda event, _: statuses.append(event.returncode),
-        # After Ctrl-C the node finishes the map, and launch would kill it after five seconds.
-        sigterm_timeout="86400",
-    )
-    actions = [RegisterEventHandler(OnShutdown(on_shutdown=on_shutdown)), mapping]
+    parameters = {"out": paths(context, "out", several=False), "calib": paths(context, "calib")}
+    # After Ctrl-C the node finishes the map, and launch would kill it after five seconds.
+    actions = robots_node(context, "mapping", parameters, sigterm_timeout="86400")
     if flag(context, "rviz"):
         actions.append(rviz_node(context) or LogInfo(msg="RViz is not installed, so the map is not shown."))
     return actions

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from livissfm_ros.errors import InputError
+from livissfm_ros.jobs.disk_forecast import with_forecast
 from livissfm_ros.jobs.identity import recording_identity
 from livissfm_ros.jobs.job import Job, Notify, ProgressCallback
 from livissfm_ros.jobs.results import Results
@@ -71,7 +72,7 @@ def _feed(job: Job, frames: Iterator[Scan | Image], expected_scans: int) -> floa
     if job.mapped:
         return 0.0
     scans, reading_s, resumed = 0, 0.0, time.perf_counter()
-    for frame in frames:
+    for frame in with_forecast(frames, expected_scans, job.folder, job.notify):
         reading_s += time.perf_counter() - resumed
         if isinstance(frame, Scan):
             job.mapper.add_scan(frame)

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ament_index_python.packages import PackageNotFoundError, get_package_prefix, get_package_share_directory
-from launch.actions import DeclareLaunchArgument
+from launch.actions import DeclareLaunchArgument, RegisterEventHandler
 from launch.conditions import evaluate_condition_expression
+from launch.event_handlers import OnShutdown
 from launch.launch_context import LaunchContext
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
@@ -87,6 +88,20 @@ def _with_map_frame(layout: Path, frame: str) -> Path:
     copy = Path(folder.name, layout.name)
     copy.write_text(layout.read_text().replace(" Frame: map", f" Frame: {frame}"))
     return copy
+
+
+def robots_node(context: LaunchContext, name: str, parameters: dict[str, Any], **options: Any) -> list[Any]:
+    """Its failure must not take down a robot's stack that includes it, so it counts only once nothing runs."""
+    statuses: list[int] = []
+
+    def on_shutdown(event: Any, _: LaunchContext) -> None:
+        if event.reason == "idle" and any(statuses):
+            raise failure(name, statuses.pop())
+
+    own = node(
+        context, f"{name}_node", parameters, on_exit=lambda event, _: statuses.append(event.returncode), **options
+    )
+    return [RegisterEventHandler(OnShutdown(on_shutdown=on_shutdown)), own]
 
 
 def failure(name: str, status: int) -> RuntimeError:

@@ -12,7 +12,7 @@ pytest.importorskip("ros2launch", reason="the launch system comes with ROS only"
 
 from ros_harness import CHECKOUT
 
-from livissfm_ros.jobs.results import Results
+from livissfm_ros import Results, run
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ def launch(ros, tmp_path):
     for name in ("launch", "rviz"):
         shutil.copytree(CHECKOUT / name, prefix / "share" / "livissfm_ros" / name)
     (programs := prefix / "lib" / "livissfm_ros").mkdir(parents=True)
-    for name in ("mapping_node", "reader_node"):
+    for name in ("mapping_node", "reader_node", "localization_node"):
         (programs / name).write_text(f"#!{sys.executable}\nfrom livissfm_ros.ros.main import {name}\n{name}()\n")
         (programs / name).chmod(0o755)
     ros.environment["AMENT_PREFIX_PATH"] = os.pathsep.join(
@@ -49,6 +49,7 @@ def test_offline_ends_by_itself_whatever_the_paths_look_like(ros, launch, walk, 
         (["offline.launch.py", "bag:={}", "out:=install"], "holds something else"),
         (["offline.launch.py", "bag:={}", "calib:=a.yaml,b.yaml"], "a.yaml"),
         (["mapping.launch.py", "cloud.resolution:=1"], "Did you mean"),
+        (["localization.launch.py", "map:=install"], "has no workspace of a finished run"),
     ],
 )
 def test_a_failure_ends_the_launch_with_its_message(ros, launch, walk, arguments, words):
@@ -66,3 +67,14 @@ def test_ctrl_c_on_the_live_launch_writes_the_map(ros, launch, walk, tmp_path):
     os.killpg(process.pid, signal.SIGINT)
     assert ros.exit_status(process) == 0
     assert Results(tmp_path / "2024").report["scans"] == len(walk[0].scan_stamps_ns)
+
+
+def test_the_localization_launch_finds_a_live_rig(ros, launch, walk, tmp_path):
+    run(walk[1], tmp_path / "2024", overrides={"input.use_cameras": False})
+    process = launch("localization.launch.py", "map:=2024", "namespace:=robot", "ros.discovery_s:=0.5")
+    ros.wait(lambda: ros.node.count_subscribers("/robot/initialpose"), process)
+    ros.spin(5)
+    ros.play(walk[1], "--reliable", "--without", "compressed", "camera_info")
+    ros.wait(lambda: ros.figure("scans_located", "/robot/livissfm"), process)
+    os.killpg(process.pid, signal.SIGINT)
+    assert ros.exit_status(process) == 0

@@ -31,6 +31,7 @@ _LENS_SIGMAS = {
 _GIVEN = 0.03  # the share of those that is left to a lens or a pose which the user gave
 _ALIKE = 4.0  # matches share errors, so this many count as one
 _DEPTH_ERROR = 0.03
+_LEAST_FOCAL = np.log(0.5)  # of the start's: errors count in pixels, so a lens that shrinks to nothing fits any images
 _FITTING_SIGMAS, _LOST_SIGMAS = 2.5, 100.0
 _STEPS, _MOST_ROUNDS, _NUDGE = 4, 8, 1e-5
 
@@ -170,8 +171,9 @@ class PairFit:
 
         step, before = step / max(1.0, np.abs(step).max() / 0.3), loss(self._values)
         for share in (1.0, 0.3):
-            if loss(self._values + share * step) < before:
-                self._values = self._values + share * step
+            values = self._values + share * step
+            if values[_FOCAL] > _LEAST_FOCAL and loss(values) < before:
+                self._values = values
                 return True
         return False
 

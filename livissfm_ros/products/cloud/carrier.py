@@ -7,11 +7,12 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import kernel
 from livissfm_ros.lidar.range_image import locate
 from livissfm_ros.products.cloud.specks import SOLID, suspicions
-from livissfm_ros.products.cloud.sweeps import Sweeps
+from livissfm_ros.products.cloud.sweeps import Sweep, Sweeps
 
 _REACH_M, _CELL_M = 3.2, 0.1
 _CELLS = round(2 * _REACH_M / _CELL_M)
-_SAMPLES, _DUST_NOISE_M = 12, 0.02
+_SAMPLES = 12
+_DUST_NOISE_M, _DUSTY_SHARE = 0.02, 0.3
 _MIN_PATH_M = 2.0
 _WITNESS_DISTANCES_M = (-7.0, -2.0, 2.0, 7.0)
 _AROUND = np.ones((3, 3, 3), bool)
@@ -28,9 +29,7 @@ def find_carrier(sweeps: Sweeps, grid: Array, min_range_m: float) -> Array:
     if len(samples) < 4 or np.linalg.norm(np.ptp(sweeps.positions, axis=0)) < _MIN_PATH_M:
         return carrier
     cells = [_cells(sweeps.scan(index).points) for index in samples]
-    # Dust is thickest round the sensor too.
-    solid = [suspicions(sweeps[index].image(grid), grid, _DUST_NOISE_M) == SOLID for index in samples]
-    filled = np.array([_count(each[own & (each >= 0)]) > 0 for each, own in zip(cells, solid, strict=True)])
+    filled = np.array([_count(_undusted(sweeps[index], own, grid)) > 0 for index, own in zip(samples, cells)])
     lasting = (sum(_grow(each).astype(np.uint8) for each in filled) >= 0.7 * len(samples)) & filled.any(0)
     if not lasting.any():
         return carrier
@@ -65,6 +64,12 @@ def _grow(cells: Array) -> Array:
 
 def _count(cells: Array) -> Array:
     return np.bincount(cells, minlength=_CELLS**3).reshape((_CELLS,) * 3)
+
+
+def _undusted(sweep: Sweep, cells: Array, grid: Array) -> Array:
+    """The cells of its near points. Dust is thickest round the sensor too, but a few lone returns are an outline."""
+    lone = suspicions(sweep.image(grid), grid, _DUST_NOISE_M)[cells >= 0] != SOLID
+    return cells[cells >= 0][~lone | (lone.sum() < _DUSTY_SHARE * len(lone))]
 
 
 @kernel

@@ -60,7 +60,8 @@ def test_a_dual_fisheye_video_is_calibrated_whole(walk, filmed):
         rig_of(walk)[1].cameras, open_published(filmed.folder)[0].rig.cameras, filmed.report["cameras"], strict=True
     ):
         rays_deg, position_m = evaluate.camera_error(true, found)
-        assert rays_deg < 0.5 and position_m < 0.02 and facts["used"] and facts["uncertainty"]["rays_deg"] < 0.3
+        assert rays_deg < 0.2 and position_m < 0.02 and facts["used"]
+        assert rays_deg < 2 * facts["uncertainty"]["rays_deg"] < 1
         assert found.clock_offset_s == pytest.approx(START_S, abs=0.003)
         assert found.readout_s == pytest.approx((0, 0.03), abs=0.005)
     assert evaluate.colour_error(walk, *filmed.trajectory(), filmed.cloud(50_000)) < 9
@@ -89,9 +90,9 @@ def test_a_panorama_is_recognised_and_exported_as_a_cube(tmp_path):
     assert faces == {"front", "back", "left", "right", "up", "down"}
 
 
-def test_a_clock_that_gains_270_ms_is_followed(walk, tmp_path):
+def test_a_clock_that_would_gain_270_ms_over_a_lap_is_followed(walk, tmp_path):
     stage, rig = rig_of(walk)
-    images, drift = taken(stage, rig.cameras[0], np.arange(0.1, walk.duration_s, 0.2)), 0.27 / walk.duration_s
+    images, drift = taken(stage, rig.cameras[0], np.arange(0.1, walk.duration_s, 0.2)), 0.27 / 85
     stamps_ns = np.array([image.stamp_ns + round((image.stamp_ns - START_NS) * drift) for image in images])
     result = mapped(
         tmp_path, walk, rig.cameras[0], [replace(image, stamp_ns=int(ns)) for image, ns in zip(images, stamps_ns)]

@@ -38,7 +38,7 @@ def test_each_voxel_becomes_the_mean_of_its_points(tmp_path, small_buffers, posi
     random = np.random.default_rng(0)
     centres = (np.unique(random.integers(-40, 40, (2000, 3)), axis=0) + 0.5) * 0.25
     clouds = centres + random.uniform(-0.12, 0.12, (5, *centres.shape))
-    cloud = fused(tmp_path, clouds, position, resolution_m=0.25)
+    cloud = fused(tmp_path, clouds, position, resolution_m=0.25, thin_surfaces=False, remove_phantoms=False)
     assert len(cloud) == len(centres)
     assert cKDTree(cloud["xyz"]).query(clouds.mean(0) + position)[0].max() < 1e-3
     assert cloud["intensity"] == pytest.approx(9)
