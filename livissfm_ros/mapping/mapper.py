@@ -9,7 +9,7 @@ from pathlib import Path
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.kernels import on_this_thread
-from livissfm_ros.lidar.sweep import FARTHEST_M, Sweep, intensity_scale
+from livissfm_ros.lidar.sweep import FARTHEST_M, Sweep
 from livissfm_ros.mapping.adjustment.calibration import cameras_moved, reveals_calibration
 from livissfm_ros.mapping.adjustment.whole_piece import adjust_piece, blurs, drop_outliers, follow_clocks, load_sweeps
 from livissfm_ros.mapping.assembly import Assembly, assemble
@@ -72,7 +72,7 @@ class Mapper:
     def add_scan(self, scan: Scan) -> None:
         if self._intake.is_new(self._intake.all_scans, scan.stamp_ns):
             if not self._intake.scans:
-                self._frames.intensity_factor = intensity_scale(scan)
+                self._frames.begin_with(scan)
             self.store.put_scan(scan)
             if self._intake.add_scan(scan.stamp_ns) and len(self._intake.scans) > 1:
                 self._frames.expect_scan(self._intake.scans[-2])

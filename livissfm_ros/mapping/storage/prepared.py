@@ -11,7 +11,9 @@ import numpy as np
 
 from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.lidar.sweep import Sweep, make_sweeps, merged
+from livissfm_ros.lidar.dust import without_dust
+from livissfm_ros.lidar.range_image import choose_grid
+from livissfm_ros.lidar.sweep import Sweep, intensity_scale, make_sweeps, merged
 from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.sensors.frames import Scan
 from livissfm_ros.sensors.rig import Rig
@@ -32,7 +34,14 @@ class PreparedFrames:
         self._worker = ThreadPoolExecutor(1, "livissfm-prepare")
         self._jobs: dict[Path, Future[None]] = {}
         self.intensity_factor, self._suffix = 1.0, "sweeps"
+        self._grid: Array | None = None
         folder.mkdir(parents=True, exist_ok=True)
+
+    def begin_with(self, scan: Scan) -> None:
+        """The recording's first, which shows the sensor's scale of intensity and its pattern."""
+        self.intensity_factor = intensity_scale(scan)
+        if len(mounts := self._rig.mounts) == 1:
+            self._grid = choose_grid([scan.seen_by(0, mounts).points])
 
     def correct(self, rig: Rig) -> None:
         """From now on, scans are as this rig's mounts and spin have them."""
@@ -48,8 +57,9 @@ class PreparedFrames:
         self._start(self._folder / f"{stamp_ns}.{camera}.features", partial(self._make_features, camera, stamp_ns))
 
     def scan(self, stamp_ns: int) -> Scan:
-        """Whole, with the others of its batch."""
-        return merged([self._store.scan(stamp) for stamp in self._batch(stamp_ns)])
+        """Whole but for dust, with the others of its batch."""
+        scans, grid = [self._store.scan(stamp) for stamp in self._batch(stamp_ns)], self._grid
+        return merged(scans if grid is None else [without_dust(scan, grid, self._rig.mounts[0]) for scan in scans])
 
     def sweeps(self, stamp_ns: int) -> list[Sweep]:
         content = self._get(self._folder / f"{stamp_ns}.{self._suffix}", partial(self._make_sweeps, stamp_ns))

@@ -23,7 +23,7 @@ _FRAMED = 0.4  # share of an opening's outline that is wall
 _LEAST_RAYS, _MOST_RAYS, _FACING = 40, 1500, 0.3
 _MATCH_M, _PROUD_M, _TILT_RAD = 0.05, 0.03, 0.015  # a mirror hangs about so far off its wall
 # Of what faces the opening: a mirror also shows backs that the LiDAR never saw.
-_MIRROR_SHARE, _GLASS_SHARE, _OTHERS_SHARE = 0.55, 0.2, 0.025
+_MIRROR_SHARE, _GLASS_SHARE, _OTHERS_SHARE = 0.65, 0.2, 0.025
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,8 @@ def _mirrors_in(
         )
         plane, matched = _fit_mirror(room, axes, middle, points[own], origins[own])
         if matched.mean() > _GLASS_SHARE:
-            glass = room if matched.mean() < _MIRROR_SHARE else None
+            explained = np.abs(_misses(room, plane, points[own], origins[own])[0]) < _MATCH_M
+            glass = room if explained.mean() < _MIRROR_SHARE else None
             depth_m = np.percentile(plane[3] - points[own[~matched]] @ plane[:3], 80) + _BEHIND_M if glass else 0
             yield Mirror(np.vstack([axes[:2], plane[:3]]), np.r_[corner[:2], plane[3]], cells, glass, float(depth_m))
 

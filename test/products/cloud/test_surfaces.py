@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cloud_quality import with_true_poses
+from cloud_quality import with_mapper, with_true_poses
 from scipy.spatial import cKDTree
 
 from livissfm_ros.products.cloud.facets import view_codes
@@ -66,9 +66,9 @@ def test_mirror_images_go_and_the_rooms_behind_a_door_and_a_window_stay(tmp_path
         assert chosen.sum() > 100 and np.mean(cKDTree(clean).query(true[chosen])[0] < 0.12) > 0.9
 
 
-def test_dust_goes(tmp_path):
-    room = with_true_poses(record("room", 4, tmp_path, cameras=0, dust=0.15, duration_s=6), tmp_path)
-    floating = [
-        np.mean(room.truth.surface_distance(room.cloud(remove_phantoms=on)["xyz"]) > 0.1) for on in (False, True)
-    ]
+def test_dust_goes_and_raises_no_doubt(tmp_path):
+    room = with_mapper(record("room", 4, tmp_path, cameras=0, dust=0.15, duration_s=6), tmp_path)
+    assert room.result.noise_m < 0.025 and not room.result.doubts
+    clouds = [room.in_world(room.cloud(remove_phantoms=on)["xyz"]) for on in (False, True)]
+    floating = [np.mean(room.truth.surface_distance(cloud) > 0.1) for cloud in clouds]
     assert floating[0] > 0.1 and floating[1] < 0.01
