@@ -17,10 +17,14 @@ _DUSTY_SHARE = 0.012  # of spikes: real streets and trees give up to 0.005, and 
 
 
 def without_dust(scan: Scan, grid: Array, mount: Array) -> Scan:
-    """A clear scan stays whole, as its lone returns are thin things."""
-    image = RangeImage.of(scan.points, invert(mount), grid)
+    dust = airborne(RangeImage.of(scan.points, invert(mount), grid))
+    return scan.rows(~dust) if dust.any() else scan
+
+
+def airborne(image: RangeImage) -> Array:
+    """Which of its points are. In a clear scan none is, as its lone returns are thin things."""
     kinds = _kinds(image.cells, image.ranges, image.depth)
-    return scan.rows(kinds == 0) if np.count_nonzero(kinds == _SPIKE) > _DUSTY_SHARE * len(kinds) else scan
+    return (kinds > 0) & (np.count_nonzero(kinds == _SPIKE) > _DUSTY_SHARE * len(kinds))
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import in_parallel
+from livissfm_ros.lidar.dust import airborne
 from livissfm_ros.lidar.range_image import choose_grid
 from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.products.cloud.carrier import find_carrier, on_carrier
@@ -81,6 +82,7 @@ class _Judge:
         verdicts = np.full(len(points), STATIC, np.uint8)
         if self._phantoms:
             verdicts = np.array([STATIC, MIXED, DUST], np.uint8)[suspicions(image, self._grid, self._noise_m)]
+            verdicts[airborne(image)] = DUST + 1  # beyond suspicion: `specks.AIRBORNE`
         for moving in self.moving:
             verdicts[moving.find(index, sweep, image)] = MOVING
         for mirror in self._mirrors:

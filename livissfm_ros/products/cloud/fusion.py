@@ -11,7 +11,7 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.kernels import in_parallel
 from livissfm_ros.mapping.map_result import MapResult, Piece
 from livissfm_ros.mapping.storage.frame_store import FrameStore
-from livissfm_ros.products.cloud.cleaning import CARRIER, MIXED, MOVING, STATIC, VERDICTS, judge_sweeps
+from livissfm_ros.products.cloud.cleaning import CARRIER, DUST, MIXED, MOVING, STATIC, VERDICTS, judge_sweeps
 from livissfm_ros.products.cloud.merging import Merger, Part, Split
 from livissfm_ros.products.cloud.patches import CENTRE, make_patches
 from livissfm_ros.products.cloud.scales import Scales, choose_scales
@@ -63,7 +63,7 @@ def fuse(
             return (
                 merger.split(points, values, views, suspicions, moving),
                 passing,
-                np.bincount(verdicts, minlength=len(VERDICTS)),
+                np.bincount(np.minimum(verdicts, DUST), minlength=len(VERDICTS)),
             )
 
         totals = np.zeros(len(VERDICTS), int)

@@ -8,7 +8,7 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.products.cloud.cells import label_cells
 from livissfm_ros.products.cloud.facets import VIEW_CODES
 from livissfm_ros.products.cloud.scales import Scales
-from livissfm_ros.products.cloud.specks import SOLID, specks
+from livissfm_ros.products.cloud.specks import AIRBORNE, SOLID, specks
 from livissfm_ros.products.cloud.thinning import thin
 from livissfm_ros.products.cloud.tiles import Key, Tiles
 
@@ -61,8 +61,9 @@ class Merger:
         if not self._thin_surfaces and rows[:, -1].max() < VIEW_CODES:
             return rows[:, :-1]
         points, placed = thin(rows, self._scales)
-        loose = np.flatnonzero(~placed)
-        kinds = specks(points[loose], (rows[loose, -1] // VIEW_CODES).astype(np.uint8), self._scales.noise_m)
+        suspicions = (rows[:, -1] * (1 / VIEW_CODES)).astype(np.uint8)
+        loose = np.flatnonzero(~placed | (suspicions == AIRBORNE))
+        kinds = specks(points[loose], suspicions[loose], self._scales.noise_m)
         self.specks.append(np.bincount(kinds, minlength=3))
         placed[loose] = kinds == SOLID
         rows[:, :3] = points if self._thin_surfaces else rows[:, :3]

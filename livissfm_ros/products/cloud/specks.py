@@ -11,7 +11,7 @@ from livissfm_ros.kernels import kernel
 from livissfm_ros.lidar.range_image import RING, RangeImage, wrap
 from livissfm_ros.products.cloud.cells import label_cells, sum_by_label
 
-SOLID, MIXED, DUST = range(3)
+SOLID, MIXED, DUST, AIRBORNE = range(4)  # the last is dust that its scan is sure of
 _FARTHEST_M = 15.0  # such returns are weak, and farther out every thin thing looks lone
 _REGION_M, _SPOTS = 0.36, 6  # a cube, and the spots along its side
 _SUSPECT_SHARE = 0.5
@@ -63,4 +63,4 @@ def specks(points: Array, kinds: Array, noise_m: float) -> Array:
     )
     loose[tested] = spreads[:, 1] > (_LINE_NOISES * noise_m) ** 2
     kind = np.where(2 * np.bincount(regions, kinds == MIXED) > suspects, MIXED, DUST)
-    return np.where(loose[regions] & ~crowded, kind[regions], SOLID)
+    return np.where(kinds == AIRBORNE, DUST, np.where(loose[regions] & ~crowded, kind[regions], SOLID))
