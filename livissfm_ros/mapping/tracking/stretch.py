@@ -57,7 +57,9 @@ def unknown_sweeps(sweeps: Array) -> Array:
     after = np.searchsorted(located, sweeps["time"])
     since, until = sweeps["time"] - located[after - 1], located[after] - sweeps["time"]
     blind_s = since + np.where(np.isinf(until), 0, until)
-    return sweeps["degenerate"] & ~sweeps["located"] & (blind_s > _LONGEST_BLIND_S)
+    blind = np.r_[False, sweeps["degenerate"] & ~sweeps["located"], False]
+    # A single sweep leaves no error behind, however sparse the scans are.
+    return blind[1:-1] & (blind[:-2] | blind[2:]) & (blind_s > _LONGEST_BLIND_S)
 
 
 def rides(sweeps: Array) -> list[Array]:
