@@ -1,6 +1,7 @@
 """What users stored with release eead3f3 still opens. `releases/make.py` made the archive with that release."""
 
 import json
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -83,3 +84,13 @@ def test_its_live_recording_is_mapped_and_exported(stored):
     assert results.report["images"] == len(list(live.glob("frames/camera_0/*"))) > 0
     assert_same_path(results.trajectory(), livissfm_ros.Results(stored / "out").trajectory())
     assert len(laspy.read(results.export("las", stored / "live.las"))) == len(results.cloud())
+
+
+def test_its_maps_are_merged_and_located_in(stored):
+    shutil.copytree(stored / "out", stored / "twin")
+    merged = livissfm_ros.merge([stored / "out", stored / "twin"], stored / "merged")
+    assert merged.report["unjoined_pieces"] == [] and merged.report["cloud"]["points_colored"] > 0
+    poses = merged.trajectory()[1]
+    assert np.abs(poses[::2] - poses[1::2]).max() < 0.02
+    located = livissfm_ros.locate(stored / "walk" / "bag", stored / "out", stored / "path")
+    assert located.report["scans"] > 10 and located.report["map"] == "out"
