@@ -23,7 +23,7 @@ _FRAMED = 0.4  # share of an opening's outline that is wall
 _LEAST_RAYS, _MOST_RAYS, _FACING = 40, 1500, 0.3
 _MATCH_M, _PROUD_M, _TILT_RAD = 0.05, 0.03, 0.015  # a mirror hangs about so far off its wall
 # Of what faces the opening: a mirror also shows backs that the LiDAR never saw.
-_MIRROR_SHARE, _GLASS_SHARE, _OTHERS_SHARE = 0.65, 0.2, 0.025
+_MIRROR_SHARE, _GLASS_SHARE, _OTHERS_SHARE = 0.5, 0.2, 0.025
 
 
 @dataclass(frozen=True)
