@@ -56,7 +56,7 @@ def main():
             rclpy.spin_once(node, timeout_sec=0.05)
     finally:
         for process in processes:
-            process.terminate()
+            process.kill()
     if not (ages_s := [heard_s - scans[stamp_ns] for stamp_ns, heard_s in poses.items() if stamp_ns in scans]):
         sys.exit("The rig was never located.")
     later = sum(stamp_ns >= min(poses) for stamp_ns in scans)
