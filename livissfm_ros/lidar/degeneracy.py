@@ -11,6 +11,8 @@ from livissfm_ros.lidar.point_factors import PointFactors
 # Noise in the normals of a smooth wall makes it seem to resist sliding. A direction is held only if the normals lean
 # into it, on average, by this many times their own variance. A smooth tunnel gives under 1, an open road over 10.
 _SIGNIFICANCE = 2.5
+# A tunnel passes that by chance now and then, and would hold the rig still. So it takes this to overrule cameras.
+_RECLAIMING = 10.0
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Degeneracy:
     constraint: float  # share of the translational information in the weakest direction
 
 
-def find_degeneracy(factors: PointFactors, most_open: int = 6) -> Degeneracy:
+def find_degeneracy(factors: PointFactors, most_open: int = 6, carried: bool = False) -> Degeneracy:
     hessian, moments = factors.hessians.sum(0), factors.moments
     chance = np.zeros((6, 6))
     chance[:3, :3] = np.trace(moments[:3, :3]) * np.eye(3) - moments[:3, :3]
@@ -30,7 +32,7 @@ def find_degeneracy(factors: PointFactors, most_open: int = 6) -> Degeneracy:
     root = np.linalg.cholesky(chance + 1e-6 * np.eye(6))
     whiten = np.linalg.inv(root)
     ratios, directions = np.linalg.eigh(whiten @ factors.firmness @ whiten.T)
-    count = min(most_open, int(np.count_nonzero(ratios < _SIGNIFICANCE)))
+    count = min(most_open, int(np.count_nonzero(ratios < (_RECLAIMING if carried else _SIGNIFICANCE))))
     held = directions[:, count:]
     shifts = np.linalg.eigvalsh(hessian[3:, 3:])
     return Degeneracy(whiten.T @ held @ held.T @ root.T, count, float(shifts[0] / (shifts.sum() + 1e-12)))

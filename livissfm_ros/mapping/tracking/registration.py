@@ -42,6 +42,7 @@ class Registrar:
     priors: Sequence[PosePriors] = ()
     usually_open: int = 0  # how many directions geometry has left open lately
     sparing: bool = True  # a sample will do, since many points hold every direction
+    carried: bool = False  # cameras have held an open direction lately
 
     def follow_priors(self, start: Trajectory) -> Trajectory:
         """Where the priors alone put the trajectory."""
@@ -65,13 +66,13 @@ class Registrar:
                 factors = point_factors(self.voxels, points, weights, slices, poses[:, :3, 3], blur_m)
                 # A blurred loss also blurs the few points that hold a weak direction, so it cannot declare one open.
                 if degeneracy is None and (self.usually_open or not blur_m):
-                    degeneracy = find_degeneracy(factors, self.usually_open if blur_m else 6)
+                    degeneracy = find_degeneracy(factors, self.usually_open if blur_m else 6, self.carried)
                 jacobians = degeneracy.projector @ jacobians if degeneracy else jacobians
                 steps = self._step(trajectory, [Factors(Links(blocks, jacobians), factors.hessians, factors.gradients)])
                 if np.abs(steps * np.repeat([sweep.range_m, 1], 3)).max() < _SETTLED * max(blur_m, noise_m):
                     break
             if blur_m <= finest_blur_m:
-                return Registration(trajectory, factors, find_degeneracy(factors))
+                return Registration(trajectory, factors, find_degeneracy(factors, carried=self.carried))
             blur_m = max(_ANNEALING * blur_m if _ANNEALING * blur_m > 2.5 * noise_m else 0.0, finest_blur_m)
 
     def _step(self, trajectory: Trajectory, factors: list[Factors]) -> Array:

@@ -41,6 +41,7 @@ _BLUR_RANGE_M = (0.12, 1.0)
 # A camera pose is only as good as the calibration and the landmarks behind it.
 _CAMERA_COVARIANCE = np.diag([0.005] * 3 + [0.01] * 3) ** 2
 _UNKNOWN_INFORMATION = np.diag([100.0] * 3 + [4.0] * 3)
+_CARRIED_SWEEPS = 12
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,12 @@ class Tracker:
         held = max(1, len(tail) - _FREE_TAIL) if timed else len(tail)
         lately = self.stretch.sweeps.rows[1:][-_LATELY:]
         sparing = min(lately["constraint"], default=0.0) > _FAINT_CONSTRAINT
-        return Registrar(sweep, self.local.voxels, held, known, int(min(lately["open"], default=FLAT_OPEN)), sparing)
+        usually_open = int(min(lately["open"], default=FLAT_OPEN))
+        return Registrar(sweep, self.local.voxels, held, known, usually_open, sparing, self._is_carried())
+
+    def _is_carried(self) -> bool:
+        lately = self.stretch.sweeps.rows[-_CARRIED_SWEEPS:]
+        return bool(lately["degenerate"].sum() > _CARRIED_SWEEPS / 2 and lately["located"].any())
 
     def _register(
         self, alone: Registrar, predicted: Trajectory, cameras: PosePriors | None
