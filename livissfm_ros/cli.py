@@ -76,9 +76,7 @@ def run(
         overrides = _overrides(assignments, no_cameras, start_s=start, end_s=end, stride=stride)
         overrides += [f"output.frame={frame}"] if frame else []
         results = run_job(bags, out, calib or (), config, overrides, display.progress, display.notify)
-    print(printable(_summary(results.report, results.folder)))
-    if strict and results.report["doubts"]:
-        raise typer.Exit(3)
+    _conclude(results.report, results.folder, strict)
 
 
 @app.command()
@@ -94,9 +92,7 @@ def merge(
         from livissfm_ros.jobs.merge import merge as merge_job
 
         results = merge_job(folders, out, config, assignments or (), display.progress, display.notify)
-    print(printable(_summary(results.report, results.folder)))
-    if strict and results.report["doubts"]:
-        raise typer.Exit(3)
+    _conclude(results.report, results.folder, strict)
 
 
 @app.command()
@@ -180,6 +176,12 @@ def demo(
 def _overrides(assignments: list[str] | None, no_cameras: bool, **flags: float | None) -> list[str]:
     given = [f"input.{name}={value}" for name, value in flags.items() if value is not None]
     return [*(assignments or ()), *given, *(["input.use_cameras=false"] if no_cameras else [])]
+
+
+def _conclude(report: dict[str, Any], folder: Path, strict: bool) -> None:
+    print(printable(_summary(report, folder)))
+    if strict and report["doubts"]:
+        raise typer.Exit(3)
 
 
 def _summary(report: dict[str, Any], folder: Path) -> str:
