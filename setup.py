@@ -38,6 +38,7 @@ setup(
     zip_safe=False,  # Numba caches kernels by their source files
     install_requires=[line for line in (HERE / "requirements.txt").read_text().splitlines() if line[:1].isalpha()],
     extras_require={
+        "cluster": ["ray>=2.30"],
         "e57": ["pye57>=0.4"],
         "earth": ["pyproj>=3.4"],
         "mesh": ["scikit-image"],
@@ -52,6 +53,7 @@ setup(
             "pypcd4",
             "pyproj",
             "pytest",
+            "ray",
             "scikit-image",
             "velodyne-decoder",
         ],

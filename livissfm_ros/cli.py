@@ -68,6 +68,9 @@ def run(
     stride: Annotated[int | None, typer.Option(metavar="N", help="Use every Nth scan and image.")] = None,
     strict: Strict = False,
     frame: Frame = None,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Work on this Ray cluster, as HOST:PORT.")
+    ] = None,
 ) -> None:
     """Map a recording. After an interruption, the same command resumes."""
     with _reporting("Nothing is lost: the same command resumes.") as display:
@@ -75,7 +78,7 @@ def run(
 
         overrides = _overrides(assignments, no_cameras, start_s=start, end_s=end, stride=stride)
         overrides += [f"output.frame={frame}"] if frame else []
-        results = run_job(bags, out, calib or (), config, overrides, display.progress, display.notify)
+        results = run_job(bags, out, calib or (), config, overrides, display.progress, display.notify, cluster)
     _conclude(results.report, results.folder, strict)
 
 

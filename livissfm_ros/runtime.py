@@ -11,6 +11,7 @@ from typing import Any
 # Numba and OpenCV take turns on all cores. BLAS threads and spinning OpenMP workers would only fight them.
 _QUIET_OPENMP = {"OMP_WAIT_POLICY": "passive"}
 _SERIAL_BLAS = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+ONE_THREAD = {"NUMBA_NUM_THREADS": "1", **_SERIAL_BLAS}  # the environment of a worker
 _compiling = threading.Event()
 
 

@@ -29,3 +29,8 @@ class Table:
         for name, values in columns.items():
             self._storage[name][start : self._length] = values
         return np.arange(start, self._length)
+
+    def extend(self, rows: Array) -> Array:
+        numbers = self.append(len(rows))
+        self._storage[numbers] = rows
+        return numbers

@@ -30,7 +30,7 @@ def _beside(path: Path) -> list[Path]:
 def run_identity(source: str, rig: Rig, settings: Settings) -> str:
     """Of everything that shapes the trajectory. `cloud` and `ros` settings do not."""
     shaping = settings.model_dump(mode="json", include={"input", "mapping"})
-    return _digest([source, rig_to_text(rig), shaping, _code_identity()])
+    return _digest([source, rig_to_text(rig), shaping, _code_identity(_MAPPING_CODE)])
 
 
 def _files(folder: Path, prefix: str) -> Iterator[tuple[str, int, int]]:
@@ -50,11 +50,15 @@ def _stamp(path: Path, name: str) -> tuple[str, int, int]:
     return name, status.st_size, status.st_mtime_ns
 
 
+def program_identity() -> str:
+    return _code_identity(("",))
+
+
 @cache
-def _code_identity() -> str:
+def _code_identity(parts: tuple[str, ...]) -> str:
     """An upgrade may change what checkpoints mean, and installs from git all have one version number."""
     package = Path(__file__).parents[1]
-    sources = sorted(path for part in _MAPPING_CODE for path in (package / part).rglob("*.py"))
+    sources = sorted(path for part in parts for path in (package / part).rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 

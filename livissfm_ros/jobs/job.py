@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import shutil
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ from typing import Any
 from livissfm_ros.errors import InputError, LivissfmError
 from livissfm_ros.files import FULL_DISK, whole_file
 from livissfm_ros.jobs import workspace
+from livissfm_ros.jobs.cluster import Cluster
 from livissfm_ros.jobs.identity import run_identity
 from livissfm_ros.jobs.output_folder import WORKSPACE, OutputFolder, read_json, write_json
+from livissfm_ros.jobs.processes import Processes
 from livissfm_ros.mapping.events import Event, Progress
 from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.mapping.mapper import Mapper
@@ -25,9 +28,11 @@ from livissfm_ros.runtime import compile_notice, shared_cores
 from livissfm_ros.sensors.references import References
 from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.loading import Settings, settings_to_text
+from livissfm_ros.tasks import Workers
 
 ProgressCallback = Callable[[str, int, int], None]  # stage, done, total
 Notify = Callable[[str], None]
+_SCANS_WORTH_A_WORKER = 500
 
 
 class Job:
@@ -42,6 +47,7 @@ class Job:
         settings: Settings,
         progress: ProgressCallback | None = None,
         notify: Notify | None = None,
+        cluster: str | None = None,
     ) -> None:
         self.settings = settings
         self.result: MapResult | None = None  # once mapping has ended
@@ -52,7 +58,7 @@ class Job:
         self._references = References()
         self._held = ExitStack()
         self._output = self._held.enter_context(OutputFolder(out))
-        self.out = self._output.path
+        self.out, self._cluster, self._workers = self._output.path, cluster, Workers()
 
     def __enter__(self) -> Job:
         self._held.enter_context(compile_notice(self.notify))
@@ -85,20 +91,23 @@ class Job:
                 self.notify(f"An unfinished live recording is kept. To map it: livissfm run {unfinished} --out DIR")
         return self.folder
 
-    def begin(self, rig: Rig, source: str | None, references: References | None = None) -> Mapper:
-        """`source` is the `recording_identity` of the input, or None for live input."""
+    def begin(
+        self, rig: Rig, source: str | None, references: References | None = None, expected_scans: int = 0
+    ) -> Mapper:
+        """`source` is the `recording_identity` of the input, or None for live input, which is mapped in order."""
         self._references = references or References()
         if self.settings.output.frame == "earth" and not len(self._references.fixes):
             raise InputError(
                 "--frame earth needs the GNSS fixes of a bag. Record them and map the bag, or use --frame level."
             )
         identity = run_identity(source or "", rig, self.settings)
+        self._hire_workers()
         if source is None:
             self._begin_live(rig, identity)
         else:
             self._begin_recorded(identity)
-        self._held.enter_context(shared_cores())
-        self.mapper = Mapper(rig, self.folder, self.settings.mapping)
+        ahead = 0 if source is None or self.mapped else expected_scans
+        self.mapper = Mapper(rig, self.folder, self.settings.mapping, self._workers, ahead)
         self.mapper.subscribe(self._forward)
         if self.mapped:
             self.notify("This recording is already mapped with these settings; only the results are written again.")
@@ -109,7 +118,7 @@ class Job:
     def begin_merge(self, source: str) -> None:
         """In place of `begin`. Unless it is `mapped`, set `result`, with its frames in `folder`, before `finish`."""
         self._begin_recorded(run_identity(source, Rig(), self.settings))
-        self._held.enter_context(shared_cores())
+        self._hire_workers()
 
     def save(self, warnings: Iterable[str] = (), extra: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Publish the map so far, and return its report."""
@@ -130,7 +139,13 @@ class Job:
         if not read_json(self.folder / workspace.FINISHED):
             save_result(self.result, self.folder / workspace.RESULT)
             write_json(self.folder / workspace.FINISHED, self._reading)
+            shutil.rmtree(self.folder / "legs", ignore_errors=True)
         return self._publish(self.result, self._reading)
+
+    def _hire_workers(self) -> None:
+        self._held.enter_context(shared_cores())
+        workers = Processes() if self._cluster is None else Cluster(self._cluster, self._output.workspace)
+        self._workers = self._held.enter_context(closing(workers))
 
     def _begin_recorded(self, identity: str) -> None:
         self._output.keep()
@@ -159,8 +174,11 @@ class Job:
     def _publish(self, result: MapResult, extra: Mapping[str, Any]) -> dict[str, Any]:
         store = store_of(result, self.folder / workspace.FRAMES)
         result, frame = in_frame(result, store, self._references, self.settings.output.frame)
+        self._workers.start(result.scans // _SCANS_WORTH_A_WORKER)
         with self._output.publishing(self.folder.name) as staging:
-            report = write_results(staging, result, store, self.settings.cloud, {**frame, **extra}, self.progress)
+            report = write_results(
+                staging, result, store, self.settings.cloud, {**frame, **extra}, self.progress, self._workers
+            )
             # Masks that were found belong to this recording; only the user's own carry over to the next.
             cameras = (replace(new, mask=old.mask) for new, old in zip(result.rig.cameras, result.initial_rig.cameras))
             own = tuple(cameras)[: result.visits[0].cameras if result.visits else None]

@@ -28,15 +28,16 @@ def run(
     overrides: Overrides = (),
     progress: ProgressCallback | None = None,
     notify: Notify | None = None,
+    cluster: str | None = None,
 ) -> Results:
     """Map a recording into the folder `out`, as `livissfm run` does.
 
     `overrides` maps dotted keys to values. `progress(stage, done, total)` and `notify(text)` are called as it works.
-    Raises InputError for input that cannot be used.
+    `cluster` is the address of a Ray cluster. Raises InputError for input that cannot be used.
     """
     paths, settings = as_paths(bags), load_settings(config, overrides)
     calibration = calibration_for(as_paths(calib), settings.input.use_cameras)
-    with Job(out, settings, progress, notify) as job:
+    with Job(out, settings, progress, notify, cluster) as job:
         if len(paths) == 1 and is_live_run(paths[0]):
             _map_live_run(job, paths[0], calibration)
         else:
@@ -49,7 +50,7 @@ def _map_recording(job: Job, paths: list[Path], calibration: Calibration) -> Non
         plan = survey(recording, job.settings.input, calibration, job.settings.output.frame == "earth")
         cameras = ", ".join(stream.topic for stream in plan.cameras)
         job.notify(f"LiDAR: {', '.join(plan.lidar_topics)}. Cameras: {cameras or 'none'}.")
-        job.begin(plan.rig, recording_identity(paths), plan.references)
+        job.begin(plan.rig, recording_identity(paths), plan.references, plan.scans)
         decoder = Decoder(plan)
         reading_s = _feed(job, read_frames(recording, decoder), plan.scans)
     summary = decoder.summary()
@@ -62,7 +63,7 @@ def _map_live_run(job: Job, folder: Path, calibration: Calibration) -> None:
     if calibration.cameras or calibration.lidars or calibration.frames or changed:
         raise InputError(f"{folder} is a live recording, which is mapped as it was stored. Drop --calib and input.*.")
     recording = LiveRecording(folder, job.settings.input.use_cameras)
-    job.begin(recording.rig, recording_identity([folder]))
+    job.begin(recording.rig, recording_identity([folder]), expected_scans=recording.scans)
     reading_s = _feed(job, recording.frames(), recording.scans)
     job.finish(extra={"recording": folder.name, "seconds": {"reading": reading_s}})
 
@@ -77,10 +78,12 @@ def _feed(job: Job, frames: Iterator[Scan | Image], expected_scans: int) -> floa
         if isinstance(frame, Scan):
             job.mapper.add_scan(frame)
             scans += 1
-            job.progress("Mapping", scans, max(scans, expected_scans))
+            job.progress("Mapping", job.mapper.scans_done, max(scans, expected_scans))
         else:
             job.mapper.add_image(frame)
         resumed = time.perf_counter()
+    for _ in job.mapper.catch_up():
+        job.progress("Mapping", job.mapper.scans_done, scans)
     job.progress("Mapping", scans, scans)
     return reading_s
 

@@ -80,7 +80,7 @@ def contradiction(one: Sight, other: Sight, noise_m: float) -> float:
     """The share of things that are gone, along the axis on which it is greatest: a slip moves only those."""
     both = one.testify(other, noise_m), other.testify(one, noise_m)
     directions, gone, there = map(np.concatenate, zip(*both, strict=True))
-    weights = (directions @ _AXES.T) ** 4
+    weights = np.square(np.square(directions @ _AXES.T))
     return float((gone @ weights / ((gone + there) @ weights + _BENEFIT)).max())
 
 

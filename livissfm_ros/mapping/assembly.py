@@ -11,7 +11,7 @@ from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.loops.atlas import Atlas
 from livissfm_ros.mapping.tracking.prediction import joined
-from livissfm_ros.mapping.tracking.stretch import Stretch
+from livissfm_ros.mapping.tracking.stretch import Stretch, turned
 
 _BEND_M = 0.06
 _LEAST_SWEEPS = 5  # a shorter piece is more likely a blinded sensor than a map
@@ -56,13 +56,8 @@ def _assemble(stretches: dict[int, Stretch], atlas: Atlas) -> Assembly:
         start = np.searchsorted(odometry.times, trajectories[-1].times[-1] + 1e-3) if trajectories else 0
         trajectories.append(trajectory[min(int(start), len(trajectory) - 1) :])
 
-        rows = stretch.sweeps.rows.copy()
-        turns = np.zeros((len(rows), 6, 6))
-        turns[:, :3, :3] = turns[:, 3:, 3:] = (trajectory.at(rows["time"]) @ invert(odometry.at(rows["time"])))[
-            :, :3, :3
-        ]
-        rows["projector"] = turns @ rows["projector"] @ turns.transpose(0, 2, 1)
-        sweeps.append(rows)
+        times = stretch.sweeps["time"]
+        sweeps.append(turned(stretch.sweeps.rows, trajectory.at(times) @ invert(odometry.at(times))))
 
         seen, stamps = visual.observations.rows.copy(), visual.images["lidar_stamp_ns"]
         owners = np.zeros(len(visual.landmarks), int)

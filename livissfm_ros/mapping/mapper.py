@@ -1,21 +1,25 @@
 """The mapper that the command line and the ROS node both feed."""
 
 import time
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from math import inf
 from pathlib import Path
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.kernels import on_this_thread
-from livissfm_ros.lidar.sweep import FARTHEST_M, Sweep
+from livissfm_ros.lidar.sweep import FARTHEST_M
 from livissfm_ros.mapping.adjustment.calibration import cameras_moved, reveals_calibration
+from livissfm_ros.mapping.adjustment.long_piece import LONG_SWEEPS, adjust_long_piece
 from livissfm_ros.mapping.adjustment.whole_piece import adjust_piece, blurs, drop_outliers, follow_clocks, load_sweeps
 from livissfm_ros.mapping.assembly import Assembly, assemble
 from livissfm_ros.mapping.calibration.camera_check import check_cameras, moving_times
 from livissfm_ros.mapping.calibration.lidar_check import LidarCheck
 from livissfm_ros.mapping.events import Doubted, Event, MapCorrected, Progress, ScanRegistered
+from livissfm_ros.mapping.legs.relay import Relay
 from livissfm_ros.mapping.loops.closing import join_pieces
 from livissfm_ros.mapping.loops.cutting import add_places
 from livissfm_ros.mapping.map_result import MapResult
@@ -26,30 +30,38 @@ from livissfm_ros.mapping.storage.intake import Intake
 from livissfm_ros.mapping.storage.prepared import PreparedFrames
 from livissfm_ros.mapping.summary import summarise
 from livissfm_ros.mapping.tracking.local_map import WINDOW
-from livissfm_ros.mapping.tracking.odometry import Frame, Odometry
+from livissfm_ros.mapping.tracking.odometry import Odometry
 from livissfm_ros.mapping.verdict.doubts import doubts_in_tracking
 from livissfm_ros.mapping.verdict.second_attempt import better_attempt, troubled_spans
 from livissfm_ros.mapping.verdict.witness import Witness
 from livissfm_ros.sensors.frames import Image, Scan
 from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
-from livissfm_ros.vision.view import View
+from livissfm_ros.tasks import Workers
 
 # A kill should cost at most a small share of the run so far, and checkpoints at most this share of its time.
 _CHECKPOINT_S, _LOST_SHARE, _CHECKPOINT_SHARE = 1.0, 0.1, 0.1
 _SCANS_PER_CHECK = 5
 _CALIBRATION_SCANS = 10  # with the cameras, beyond those that checked them, until their first refinement
-_SAME_MOMENT_NS = 2_000_000
+_PATIENCE_S = 0.02  # with a leg, between two announcements
 
 
 class Mapper:
     """Feed it scans and images from one thread, each sensor's in time order, and then call `finish`.
 
     It keeps its frames and a checkpoint in `folder`. A new mapper on the same folder, fed the same frames from the
-    start, skips the work that was done.
+    start, skips the work that was done. Given how many scans to expect, it has the `workers` track legs side by side,
+    and lags behind the frames; otherwise it tracks each as it comes.
     """
 
-    def __init__(self, rig: Rig, folder: Path, settings: MappingSettings | None = None) -> None:
+    def __init__(
+        self,
+        rig: Rig,
+        folder: Path,
+        settings: MappingSettings | None = None,
+        workers: Workers | None = None,
+        expected_scans: int = 0,
+    ) -> None:
         rig = replace(rig, elevation_offset_rad=0.0, spin=None)
         self.store = FrameStore(folder / "frames", rig)
         self._rig, self._folder, self._settings = rig, folder, settings or MappingSettings()
@@ -64,7 +76,16 @@ class Mapper:
         self._state: State = load_state(folder / "checkpoint.npz", CLASSES) or self._new_state(rig)
         self._lidar_check = self._state.lidar_check
         self._frames.correct(self._state.rig)
-        self.resumed_scans = self._state.next_scan
+        self.resumed_scans, self._workers = self._state.next_scan, workers or Workers()
+        joint = self._settings.adjustment == "joint"
+        self._relay = Relay(self._intake, self._frames, folder / "legs", joint, self._workers, expected_scans)
+
+    @property
+    def scans_done(self) -> int:
+        """Of those that were added, about how many are behind it."""
+        if not self._state.baton:
+            return len(self._intake.all_scans)
+        return bisect_right(self._intake.all_scans, self._announced_ns)
 
     def subscribe(self, observer: Callable[[Event], None]) -> None:
         self._observers.append(observer)
@@ -74,7 +95,7 @@ class Mapper:
             if not self._intake.scans:
                 self._frames.begin_with(scan)
             self.store.put_scan(scan)
-            if self._intake.add_scan(scan.stamp_ns) and len(self._intake.scans) > 1:
+            if self._intake.add_scan(scan.stamp_ns) and len(self._intake.scans) > 1 and not self._state.baton:
                 self._frames.expect_scan(self._intake.scans[-2])
             self._advance()
 
@@ -82,13 +103,21 @@ class Mapper:
         camera = self._intake.camera_number(image.camera)
         if self._intake.is_new(self._intake.images[camera], image.stamp_ns):
             self.store.put_image(image)
-            if self._intake.add_image(camera, image.stamp_ns):
+            if self._intake.add_image(camera, image.stamp_ns) and not self._state.baton:
                 self._frames.expect_image(camera, image.stamp_ns)
             self._advance()
 
     def snapshot(self) -> MapResult:
         """The map so far, corrected by its loops."""
         return self._result(assemble(self._state.odometry.stretches, self._state.atlas), final=False)
+
+    def catch_up(self) -> Iterator[None]:
+        """Once all frames are added: track what is left, and yield often. `finish` does whatever this has not."""
+        self._advance(to_the_end=True)
+        while self._state.odometry.handed_over:
+            self._follow_legs(self._state, ended=True)
+            yield
+        self._announce(self._state)
 
     def finish(self) -> MapResult:
         """Map what is left, adjust everything together, and return the map in the frame of its first scan."""
@@ -109,8 +138,7 @@ class Mapper:
             self._adjust(state, state.pieces)
         with self._stage("verdict"):
             for piece in state.pieces:
-                witness = Witness(state.rig.mounts)
-                witness.hear(piece.trajectory, piece.sweeps, self._frames.scan, complete=True)
+                witness = Witness.review(state.witnesses, piece.trajectory, piece.sweeps, self._frames.scan)
                 piece.objections = witness.objections()
         self._emit(MapCorrected("final adjustment"))
         return self._result(state.pieces, final=True)
@@ -118,7 +146,13 @@ class Mapper:
     def _new_state(self, rig: Rig, wary: Sequence[tuple[int, int]] = ()) -> State:
         odometry = Odometry(self._settings.adjustment == "joint", wary)
         rig = self._lidar_check.corrected(rig)
-        return State(rig, rig, odometry, None if rig.cameras else [], [0] * len(rig.cameras), self._lidar_check)
+        return State(
+            rig=rig,
+            believed=rig,
+            odometry=odometry,
+            cameras_in_use=None if rig.cameras else [],
+            lidar_check=self._lidar_check,
+        )
 
     def _advance(self, to_the_end: bool = False) -> None:
         while self._can_map(state := self._state, to_the_end):
@@ -127,14 +161,16 @@ class Mapper:
                 continue
             if self._camera_check_due(state):
                 self._check_cameras(state, last_chance=False)
-            elif state.next_scan == state.next_calibration:
-                self._calibrate_on_the_way(state)
-            if state.first_attempt:
-                self._emit(Progress("mapping again", state.next_scan, len(self._intake.scans)))
+            else:
+                self._calibrate_if_due(state)
+                self._relay.take_over(state)
+            self._report_progress(state)
             self._checkpoint()
+        if state.odometry.handed_over and state.next_scan < len(self._intake.scans):
+            self._follow_legs(state, ended=False)
 
     def _can_map(self, state: State, to_the_end: bool) -> bool:
-        arrived = state.next_scan < len(self._intake.scans)
+        arrived = state.next_scan < len(self._intake.scans) and not state.baton
         return arrived and (to_the_end or self._intake.ready(state.next_scan, state.rig))
 
     @staticmethod
@@ -142,7 +178,8 @@ class Mapper:
         return state.cameras_in_use is None and state.next_scan % _SCANS_PER_CHECK == 0
 
     def _track_the_rest(self) -> None:
-        self._advance(to_the_end=True)
+        for _ in self.catch_up():
+            pass
         state = self._state
         state.odometry.end_stretch(state.rig)
         if self._check_lidars(state, last_chance=True):
@@ -152,6 +189,7 @@ class Mapper:
             self._track_the_rest()
         else:
             self._follow_odometry(state)
+            self._announce(state)
 
     def _reconsider(self) -> None:
         """Where the witnesses object, track again another way, and keep the attempt that they contradict less."""
@@ -168,28 +206,26 @@ class Mapper:
         self._state.reconsidered = True
 
     def _map_scan(self, state: State, stamp_ns: int) -> None:
-        with self._stage("registration"), on_this_thread():
-            sweeps = self._frames.sweeps(stamp_ns)
-            for sweep in sweeps:
-                state.odometry.add(Frame(sweep, self._views_until(state, sweep)), state.rig)
-        state.untimed += bool(sweeps) and sweeps[0].span_s[0] == sweeps[0].span_s[1]
+        with self._stage("registration"):
+            state.track(stamp_ns, self._intake.key_images, self._frames)
         state.next_scan, state.pieces = state.next_scan + 1, None
         self._follow_odometry(state)
+        self._announce(state)
 
-    def _views_until(self, state: State, sweep: Sweep) -> list[View]:
-        views = []
-        for number in state.cameras_in_use or ():
-            camera, stamps = state.rig.cameras[number], self._intake.key_images[number]
-            end_ns = sweep.stamp_ns + round(sweep.span_s[1] * 1e9) + _SAME_MOMENT_NS
-            while (index := state.next_image[number]) < len(stamps) and camera.lidar_stamp_ns(stamps[index]) <= end_ns:
-                state.next_image[number] += 1
-                if camera.lidar_stamp_ns(stamps[index]) < self._intake.scans[0] - 10**9:
-                    continue
-                if (features := self._frames.features(number, stamps[index])) is None:
-                    state.undecodable += 1
-                else:
-                    views.append(View.of(number, camera, stamps[index], features))
-        return sorted(views, key=lambda view: view.lidar_stamp_ns)
+    def _follow_legs(self, state: State, ended: bool) -> None:
+        """While it waits, it announces the last leg's scans one by one, so that the map is seen to grow."""
+        tracked_ns = self._intake.scans[state.next_scan - 1]
+        with self._stage("registration"):
+            grown = self._relay.advance(state, ended, _PATIENCE_S * ended)
+        if grown:
+            self._announce(state, until_ns=tracked_ns)
+            state.pieces = None
+            self._follow_odometry(state)
+            self._calibrate_if_due(state)
+            self._checkpoint()
+        following = bisect_right(self._intake.scans, self._announced_ns)
+        self._announce(state, until_ns=self._intake.scans[min(following, state.next_scan - 1)])
+        self._report_progress(state)
 
     def _follow_odometry(self, state: State) -> None:
         if self._settings.loop_closure and state.cameras_in_use is not None:
@@ -197,29 +233,33 @@ class Mapper:
                 corrected = add_places(state, self._frames, self._folder / "places")
             if corrected:
                 self._emit(MapCorrected("loop"))
+        if state.odometry.tracker and state.next_scan % _SCANS_PER_CHECK:
+            return
+        first = max(len(state.witnesses) - 1, 0) if not state.baton else 0
         with self._stage("verdict"):
-            self._hear_witnesses(state)
-        for stretch in state.odometry.stretches[-1:]:
+            state.hear(self._frames)
+            for stretch, witness in zip(state.odometry.stretches[first:], state.witnesses[first:], strict=True):
+                settled = stretch.sweeps.rows[: state.odometry.settled(stretch)]
+                for doubt in doubts_in_tracking(settled, witness.objections(), self._intake.scans[0]):
+                    if doubt.end_ns > self._doubted_ns and state.cameras_in_use is not None:
+                        self._doubted_ns = doubt.end_ns
+                        self._emit(Doubted(doubt))
+
+    def _announce(self, state: State, until_ns: float = inf) -> None:
+        """The scans that are new in the path."""
+        for number, stretch in enumerate(state.odometry.stretches):
+            if stretch.sweeps["stamp_ns"][-1] <= self._announced_ns:
+                continue
             rows = stretch.sweeps.rows[stretch.sweeps["stamp_ns"].searchsorted(self._announced_ns, "right") :]
-            map_from_odom = state.atlas.map_from_odom(len(state.odometry.stretches) - 1)
+            map_from_odom = state.atlas.map_from_odom(number)
             for stamp_ns, covariance in zip(rows["stamp_ns"].tolist(), rows["covariance"], strict=True):
-                if stamp_ns > self._announced_ns:
+                if self._announced_ns < stamp_ns <= until_ns:
                     self._announced_ns, pose = stamp_ns, stretch.trajectory.at_stamps(stamp_ns)
                     self._emit(ScanRegistered(stamp_ns, pose, map_from_odom, covariance.astype(float)))
 
-    def _hear_witnesses(self, state: State) -> None:
-        odometry = state.odometry
-        if odometry.tracker and state.next_scan % _SCANS_PER_CHECK:
-            return
-        first = max(len(state.witnesses) - 1, 0)
-        state.witnesses += [Witness(state.rig.mounts) for _ in odometry.stretches[len(state.witnesses) :]]
-        for stretch, witness in zip(odometry.stretches[first:], state.witnesses[first:], strict=True):
-            settled = stretch.sweeps.rows[: odometry.settled(stretch)]
-            witness.hear(stretch.trajectory, settled, self._frames.scan, complete=len(settled) == len(stretch.sweeps))
-            for doubt in doubts_in_tracking(settled, witness.objections(), self._intake.scans[0]):
-                if doubt.end_ns > self._doubted_ns and state.cameras_in_use is not None:
-                    self._doubted_ns = doubt.end_ns
-                    self._emit(Doubted(doubt))
+    def _report_progress(self, state: State) -> None:
+        if state.first_attempt:
+            self._emit(Progress("mapping again", state.next_scan, len(self._intake.scans)))
 
     def _check_lidars(self, state: State, last_chance: bool) -> bool:
         """Returns whether all begins again, as the scans turn out to be other than they were taken for."""
@@ -260,11 +300,16 @@ class Mapper:
             self._checkpoint()
         self._emit(MapCorrected("cameras joined"))
 
+    def _calibrate_if_due(self, state: State) -> None:
+        if 0 < state.next_calibration <= state.next_scan:
+            self._calibrate_on_the_way(state)
+            state.next_calibration = 2 * state.next_scan
+            state.rigs.append((state.next_scan, state.rig))
+
     def _calibrate_on_the_way(self, state: State) -> None:
         """Matches that a wrong calibration has guided go on to support it, so it is refined early, until it rests."""
         with self._stage("camera check"):
             piece, before = assemble(state.odometry.stretches, state.atlas)[0], state.rig
-            state.next_calibration *= 2
             if not reveals_calibration(piece.trajectory):
                 state.calibration_rests = True
                 return
@@ -278,19 +323,29 @@ class Mapper:
         state.calibration_rests = not cameras_moved(before, rig)
 
     def _adjust(self, state: State, pieces: list[Assembly]) -> None:
-        rounds = [(piece, blur) for piece in pieces for blur in blurs(piece)]
+        rounds = [
+            (piece, blur) for piece in pieces for blur in (blurs(piece) if len(piece.sweeps) <= LONG_SWEEPS else [0.0])
+        ]
         loaded, sweeps = None, []
+
+        def progress(done: int, total: int) -> None:
+            self._emit(Progress("final adjustment", done, total))
+
         for piece, blur in rounds[state.rounds :]:
             self._checkpoint()
-            self._emit(Progress("final adjustment", state.rounds, len(rounds)))
-            if piece is not loaded:
-                loaded, sweeps = piece, load_sweeps(piece, self._frames.sweeps)
+            progress(state.rounds, len(rounds))
             believed = state.believed if self._settings.self_calibration and piece is pieces[0] else None
-            state.rig = adjust_piece(piece, sweeps, blur, state.rig, believed, self._settings)
-            if not blur:
-                drop_outliers(piece, state.rig)
+            if len(piece.sweeps) > LONG_SWEEPS:
+                read = self._frames.for_task(self._intake.batch).sweeps
+                state.rig = adjust_long_piece(piece, read, state.rig, believed, self._settings, self._workers, progress)
+            else:
+                if piece is not loaded:
+                    loaded, sweeps = piece, load_sweeps(piece, self._frames.sweeps)
+                state.rig = adjust_piece(piece, sweeps, blur, state.rig, believed, self._settings)
+                if not blur:
+                    drop_outliers(piece, state.rig)
             state.rounds += 1
-        self._emit(Progress("final adjustment", len(rounds), len(rounds)))
+        progress(len(rounds), len(rounds))
 
     def _result(self, pieces: list[Assembly], final: bool) -> MapResult:
         result = summarise(self._state, pieces, self._intake, self._rig, final)

@@ -19,6 +19,17 @@ class DiskArray:
         self.rows: Array = np.zeros((0, *shape), dtype)
         path.touch()
 
+    def __getstate__(self) -> tuple[Any, ...]:
+        """A task gets the file, which may be on another machine by then."""
+        if self._map is not None:
+            self._map.flush()
+        return self._path, self._dtype, self._shape, self.count
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._path, self._dtype, self._shape, self.count = state
+        self._map, self.rows = None, np.zeros((0, *self._shape), self._dtype)
+        self.open(mmap.ACCESS_COPY)
+
     def append(self, rows: Array) -> None:
         with self._path.open("ab") as stream:
             stream.write(np.ascontiguousarray(rows, self._dtype).tobytes())
@@ -29,11 +40,11 @@ class DiskArray:
         for first in range(0, count, 1 << 18):
             self.append(np.zeros((min(1 << 18, count - first), *self._shape), self._dtype))
 
-    def open(self) -> None:
+    def open(self, access: int = mmap.ACCESS_WRITE) -> None:
         """End the appending, and make `rows` hold all of them."""
         if self.count:
             with self._path.open("r+b") as stream:
-                self._map = mmap.mmap(stream.fileno(), 0)
+                self._map = mmap.mmap(stream.fileno(), 0, access=access)
             self.rows = np.frombuffer(self._map, self._dtype).reshape(-1, *self._shape)
 
     def release(self) -> None:

@@ -18,6 +18,7 @@ from livissfm_ros.products.report.figures import draw_figures
 from livissfm_ros.products.report.page import write_page
 from livissfm_ros.products.trajectory_file import write_trajectory
 from livissfm_ros.settings.cloud import CloudSettings
+from livissfm_ros.tasks import Workers
 
 
 def write_results(
@@ -27,6 +28,7 @@ def write_results(
     settings: CloudSettings,
     extra_report: Mapping[str, Any] | None = None,
     progress: OnProgress | None = None,
+    workers: Workers | None = None,
 ) -> dict[str, Any]:
     """Write the trajectory, the cloud and both reports into `folder`, and return the content of report.json.
 
@@ -41,7 +43,9 @@ def write_results(
         home.mkdir(parents=True, exist_ok=True)
         stamps_ns = piece.scans["stamp_ns"][np.argsort(result.recorded_ns(piece.scans["stamp_ns"]), kind="stable")]
         write_trajectory(home / "trajectory.tum", result.recorded_ns(stamps_ns), piece.trajectory.at_stamps(stamps_ns))
-        clouds.append(fuse(home / "cloud.ply", result, piece, store, settings, progress or no_progress, stopwatch))
+        clouds.append(
+            fuse(home / "cloud.ply", result, piece, store, settings, progress or no_progress, stopwatch, workers)
+        )
 
     figures = draw_figures(folder / "cloud.ply", result, store)
     stopwatch.lap("report")

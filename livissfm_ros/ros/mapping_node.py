@@ -94,7 +94,7 @@ class MappingNode:
 
     def _begin(self, plan: Plan) -> None:
         self._job.settings = self._job.settings.model_copy(update={"input": self._feed.settings})
-        mapper = self._job.begin(plan.rig, self._feed.source, plan.references)
+        mapper = self._job.begin(plan.rig, self._feed.source, plan.references, plan.scans)
         shown: Any = mapper if self._job.settings.output.frame == "first" else Levelled(mapper, plan.references)
         if shown is mapper and (plan.references.base_up[2:] < _LEVEL).any():
             self._say("The LiDAR is tilted on the robot, and so is `map`. output.frame:=level gives z up (REP 105).")
@@ -123,9 +123,14 @@ class MappingNode:
                 mapper.add_image(frame)
                 self._display.add_image(frame)
                 self._figures["images"] += 1
-            self._display.update(idle=frame is None)
-            if count := self._saves.pending:
-                self._saves.answer(*self._save(), count)
+            self._attend(idle=frame is None)
+        for _ in () if self._job.mapped else mapper.catch_up():
+            self._attend(idle=False)
+
+    def _attend(self, idle: bool) -> None:
+        self._display.update(idle)
+        if count := self._saves.pending:
+            self._saves.answer(*self._save(), count)
 
     def _save(self) -> tuple[bool, str]:
         self._writing = "Saving", time.monotonic()

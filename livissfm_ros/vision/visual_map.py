@@ -153,5 +153,13 @@ class VisualMap:
         )
 
 
+def longest_tracks(seen: Array, per_image: int) -> Array:
+    """The observations of those landmarks that are among the longest tracked in some image."""
+    lengths = np.bincount(seen["landmark"], minlength=1)[seen["landmark"]]
+    order = np.lexsort((seen["landmark"], -lengths, seen["image"]))
+    ranks = np.arange(len(seen)) - np.searchsorted(seen["image"][order], seen["image"][order])
+    return seen[np.isin(seen["landmark"], seen["landmark"][order[ranks < per_image]])]
+
+
 def _unit(vectors: Array) -> Array:
     return vectors / (np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None] + 1e-12)

@@ -147,7 +147,7 @@ def test_a_finished_bag_is_shown_again_with_tf_and_comes_back_after_a_reset(ros,
     messages = pytest.importorskip("tf2_msgs.msg", reason="needs tf2_msgs: see test/ros/tf_message")
     settings = {"input.use_cameras": False, "ros.display_points": 20_000}
     last_pose = run(walk[1], tmp_path / "out", overrides=settings).trajectory()[1][-1]
-    slow = "import time, livissfm_ros.products.cloud.fusion as f\nm = f.Merger.split\n"
+    slow = "import time, livissfm_ros.products.cloud.merging as f\nm = f.Merger.split\n"
     slow += "f.Merger.split = lambda *arguments: (time.sleep(0.1), m(*arguments))[1]"
     screen = Screen(ros, "livissfm")
     mapper = ros.start("mapping_node", {"out": "out", "link": "bag", "keep_showing": True} | settings, before=slow)

@@ -6,7 +6,7 @@ from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.mapping.adjustment.calibration import CAMERA_BLOCKS, Belief, calibration_prior, stepped_rig
 from livissfm_ros.mapping.adjustment.landmarks import LandmarkProblem
 from livissfm_ros.mapping.adjustment.planes import PlaneProblem
-from livissfm_ros.mapping.adjustment.priors import damped_knots, held_knots, motion_prior
+from livissfm_ros.mapping.adjustment.priors import Prior, damped_knots, held_knots, motion_prior
 from livissfm_ros.mapping.adjustment.solver import solve_joint
 from livissfm_ros.sensors.rig import Rig
 
@@ -20,6 +20,7 @@ def adjust(
     iterations: int,
     belief: Belief | None = None,
     damped: bool = False,
+    prior: Prior = motion_prior,
 ) -> Rig:
     """Move all but the first `held` knots, in place. With a belief, returns a refined rig."""
     knots, raised_at_start = len(trajectory), rig.elevation_offset_rad
@@ -28,7 +29,7 @@ def adjust(
         raised = rig.elevation_offset_rad - raised_at_start
         factors = [planes.linearise(trajectory, beam_block, raised, rig.mounts[0, :3, 3])] if planes else []
         factors += [landmarks.linearise(trajectory, rig)] if landmarks else []
-        factors += [motion_prior(trajectory), held_knots(held), *([damped_knots(knots)] if damped else [])]
+        factors += [prior(trajectory), held_knots(held), *([damped_knots(knots)] if damped else [])]
         factors += [calibration_prior(rig, belief, knots)] if belief else []
         steps, element_steps = solve_joint(
             factors, trajectory.positions, CAMERA_BLOCKS * len(rig.cameras) + 1 if belief else 0

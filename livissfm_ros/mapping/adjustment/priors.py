@@ -1,5 +1,6 @@
 """What is known of the trajectory without a sensor: it is smooth, and some of it is held."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -16,6 +17,8 @@ from livissfm_ros.mapping.adjustment.factors import Factors, Links, direct_links
 _WANDER = np.array([2.0, 2.0, 2.0, 1.0, 1.0, 1.0])
 _HELD = 1e13
 _DAMPING = np.diag(np.repeat([0.02, 0.05], 3) ** -2.0)  # from a usual step in radians and metres
+
+Prior = Callable[[Trajectory], Factors]
 
 
 def motion_prior(trajectory: Trajectory) -> Factors:
@@ -61,6 +64,17 @@ class PosePriors:
         transposed = jacobians.transpose(0, 2, 1)
         error = float(np.vdot(errors, pulls)) / 2
         return Factors(Links(*links), transposed @ self.hessians @ jacobians, (transposed @ pulls)[:, :, 0], error)
+
+
+def measured_motions(motions: Array, variances: Array, trajectory: Trajectory) -> Factors:
+    """In place of `motion_prior`: each knot's pose from the one before, with the variances of a step of it."""
+    poses, count = trajectory.knot_poses(), len(motions)
+    expected = poses[:-1] @ motions
+    errors, jacobians = step_between(expected, poses[1:]), np.zeros((count, STENCIL, 6, 6))
+    jacobians[:, 0], jacobians[:, 1] = -np.eye(6), np.eye(6)
+    jacobians[:, 0, 3:, :3] = skew(expected[:, :3, 3] - poses[:-1, :3, 3])
+    links = Links(np.arange(count)[:, None] + np.minimum(np.arange(STENCIL), 1), jacobians)
+    return Factors(links, np.eye(6) / variances[:, None], errors / variances, float((errors**2 / variances).sum()) / 2)
 
 
 @kernel

@@ -14,13 +14,16 @@ from livissfm_ros.mapping.adjustment.bundle import adjust
 from livissfm_ros.mapping.adjustment.calibration import Belief, sway_rad
 from livissfm_ros.mapping.adjustment.landmarks import LandmarkProblem
 from livissfm_ros.mapping.adjustment.planes import PlaneProblem, plane_problem
+from livissfm_ros.mapping.adjustment.priors import Prior, motion_prior
 from livissfm_ros.mapping.assembly import Assembly
 from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
+from livissfm_ros.vision.visual_map import longest_tracks
 
 # Budgets that keep memory level however long the recording is, and the least that a frame is given.
 _POINTS, _SWEEP_POINTS = 2_500_000, (400, 2400)
 _OBSERVATIONS, _CLOCK_OBSERVATIONS = 600_000, 20_000
+_LEAST_TRACKS = 40
 _SWEEPS_PER_REFIT = 12
 _WORST_SIGMAS = 4.0
 _LEAST_INLIERS = 10
@@ -35,13 +38,23 @@ def points_per_sweep(sweeps: int) -> int:
     return int(np.clip(_POINTS // sweeps, *_SWEEP_POINTS))
 
 
+def tracks_per_image(images: int) -> int:
+    return max(_LEAST_TRACKS, _OBSERVATIONS // max(images, 1))
+
+
 def load_sweeps(piece: Assembly, read: Callable[[int], list[Sweep]]) -> list[Sweep]:
     count = points_per_sweep(len(piece.sweeps))
     return [read(stamp)[part].sample(count) for stamp, part in piece.sweeps[["stamp_ns", "part"]].tolist()]
 
 
 def adjust_piece(
-    piece: Assembly, sweeps: Sequence[Sweep], blur: float, rig: Rig, believed: Rig | None, settings: MappingSettings
+    piece: Assembly,
+    sweeps: Sequence[Sweep],
+    blur: float,
+    rig: Rig,
+    believed: Rig | None,
+    settings: MappingSettings,
+    prior: Prior = motion_prior,
 ) -> Rig:
     """One round: update the voxels to the poses, then adjust. With `believed`, the calibration is refined too."""
     trajectory, blur_m = piece.trajectory, blur * piece.noise_m
@@ -74,7 +87,7 @@ def adjust_piece(
     voxels = created = None  # type: ignore[assignment]  # the solver needs the memory
     held = 1 if settings.adjustment == "joint" else len(trajectory)
     return (
-        adjust(trajectory, held, planes, landmarks, rig, 2 if blur or landmarks else 1, belief)
+        adjust(trajectory, held, planes, landmarks, rig, 2 if blur or landmarks else 1, belief, prior=prior)
         if planes or landmarks
         else rig
     )
@@ -116,11 +129,6 @@ def drop_outliers(piece: Assembly, rig: Rig) -> None:
 
 def _best_tracks(piece: Assembly) -> Array:
     """Within the budget, each image's longest tracks. The rest are dropped, since they would not follow the map."""
-    seen = piece.observations
-    if len(seen) > _OBSERVATIONS:
-        lengths = np.bincount(seen["landmark"])[seen["landmark"]]
-        order = np.lexsort((seen["landmark"], -lengths, seen["image"]))
-        ranks = np.arange(len(seen)) - np.searchsorted(seen["image"][order], seen["image"][order])
-        wanted = seen["landmark"][order[ranks < max(40, _OBSERVATIONS // 2 // len(piece.images))]]
-        piece.observations = seen[np.isin(seen["landmark"], wanted)]
+    if len(piece.observations) > _OBSERVATIONS:
+        piece.observations = longest_tracks(piece.observations, tracks_per_image(2 * len(piece.images)))
     return piece.observations

@@ -29,6 +29,10 @@ class LidarCheck:
         self._rig, self._given, self._repeats = replace(rig, cameras=()), rig.mounts, 0
         self._due_s, self._decided = _FIRST_CHECK_S, len(rig.lidars) > 1 and not refine_mounts
 
+    @property
+    def decided(self) -> bool:
+        return self._decided
+
     def corrected(self, rig: Rig) -> Rig:
         return replace(rig, lidars=self._rig.lidars, spin=self._rig.spin)
 

@@ -1,5 +1,6 @@
 """Objects saved as JSON and arrays. Unlike a pickle, a file can make only the listed classes and runs no code."""
 
+import hashlib
 import json
 import zipfile
 from collections.abc import Iterable
@@ -12,7 +13,17 @@ from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.arrays import Array
 
 
-def save_state(state: object, path: Path) -> None:
+def save_state(state: object, path: Path, contested: bool = False) -> None:
+    with whole_file(path, contested) as stream:
+        np.savez(stream, **_encoded(state))
+
+
+def digest(state: object) -> str:
+    """The same before and after a checkpoint."""
+    return hashlib.sha256(b"".join(array.tobytes() for array in _encoded(state).values())).hexdigest()[:16]
+
+
+def _encoded(state: object) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
     objects: dict[int, int] = {}
 
@@ -32,8 +43,7 @@ def save_state(state: object, path: Path) -> None:
 
     text = json.dumps(encode(state))
     small = b"".join(arrays.pop("small", []))
-    with whole_file(path) as stream:
-        np.savez(stream, text=np.frombuffer(text.encode(), np.uint8), small=np.frombuffer(small, np.uint8), **arrays)
+    return {"text": np.frombuffer(text.encode(), np.uint8), "small": np.frombuffer(small, np.uint8), **arrays}
 
 
 def load_state(path: Path, classes: Iterable[type]) -> Any:

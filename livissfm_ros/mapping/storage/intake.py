@@ -1,7 +1,10 @@
 """The frames that have arrived, and whether a scan's images can all be expected to be among them."""
 
+from __future__ import annotations
+
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
+from copy import copy
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.sensors.rig import Rig
@@ -9,6 +12,7 @@ from livissfm_ros.sensors.rig import Rig
 _KEY_IMAGE_NS = 80_000_000  # a faster camera's other images take their pose from the trajectory
 _IMAGE_LEAD_NS, _PATIENCE_NS = 700_000_000, 10_000_000_000
 _FAST_NS, _BATCH_NS = 40_000_000, 95_000_000
+_PART_MARGIN_NS = 2_000_000_000
 _SCAN_LEAD = 3  # lets the second thread prepare ahead
 
 
@@ -52,6 +56,19 @@ class Intake:
             return False
         keys.append(stamp_ns)
         return True
+
+    def part(self, first: int, end: int, rig: Rig) -> Intake:
+        """These batches with their key images, once `ready` has said that the last is."""
+        part = copy(self)
+        part.scans, part.images = self.scans[first:end], []
+        part.all_scans = [stamp_ns for first_ns in part.scans for stamp_ns in self.batch(first_ns)]
+        since_ns = self.scans[first] - _PART_MARGIN_NS
+        until_ns = self.scans[end] + _KEY_IMAGE_NS if end < len(self.scans) else self.scans[-1] + _PART_MARGIN_NS
+        part.key_images, part.out_of_order = [], 0
+        for stamps, camera in zip(self.key_images, rig.cameras, strict=True):
+            since, until = (bisect_left(stamps, each, key=camera.lidar_stamp_ns) for each in (since_ns, until_ns))
+            part.key_images.append(stamps[since:until])
+        return part
 
     def ready(self, scan: int, rig: Rig) -> bool:
         """Waiting for every camera makes the result independent of the order in which topics are delivered."""

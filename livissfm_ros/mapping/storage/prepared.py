@@ -1,8 +1,11 @@
 """Sweeps and features, made on a second thread as frames arrive and kept on disk."""
 
+from __future__ import annotations
+
 import zlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -31,11 +34,17 @@ class PreparedFrames:
     ) -> None:
         self._folder, self._store, self._rig, self._settings = folder, store, rig, settings
         self._batch = batch
-        self._worker = ThreadPoolExecutor(1, "livissfm-prepare")
+        self._worker: ThreadPoolExecutor | None = ThreadPoolExecutor(1, "livissfm-prepare")
         self._jobs: dict[Path, Future[None]] = {}
         self.intensity_factor, self._suffix = 1.0, "sweeps"
         self._grid: Array | None = None
         folder.mkdir(parents=True, exist_ok=True)
+
+    def for_task(self, batch: Callable[[int], list[int]]) -> PreparedFrames:
+        """A copy that can be pickled, and makes what is missing when it is asked for."""
+        frames = copy(self)
+        frames._batch, frames._worker, frames._jobs = batch, None, {}
+        return frames
 
     def begin_with(self, scan: Scan) -> None:
         """The recording's first, which shows the sensor's scale of intensity and its pattern."""
@@ -83,7 +92,8 @@ class PreparedFrames:
         return decode_grey(self._store.image(camera, stamp_ns), lens.width, lens.height, long_side_px)
 
     def _start(self, path: Path, make: Callable[[], bytes]) -> None:
-        self._jobs[path] = self._worker.submit(_ensure, path, make)
+        if self._worker:
+            self._jobs[path] = self._worker.submit(_ensure, path, make)
 
     def _get(self, path: Path, make: Callable[[], bytes]) -> bytes:
         if (job := self._jobs.pop(path, None)) and not job.cancel():
@@ -108,5 +118,5 @@ class PreparedFrames:
 def _ensure(path: Path, make: Callable[[], bytes]) -> None:
     if not path.exists() or not path.stat().st_size:
         content = make()
-        with whole_file(path) as stream:
+        with whole_file(path, contested=True) as stream:
             stream.write(content)

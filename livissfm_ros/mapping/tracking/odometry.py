@@ -40,10 +40,11 @@ class Frame:
 class Odometry:
     """Within the `wary` spans of stamps it tracks another way, as the usual one has failed there."""
 
-    def __init__(self, joint: bool, wary: Sequence[tuple[int, int]] = ()) -> None:
+    def __init__(self, joint: bool, wary: Sequence[tuple[int, int]] = (), origin_ns: int | None = None) -> None:
         self.stretches: list[Stretch] = []
         self.tracker: Tracker | None = None
-        self._joint, self.wary = joint, list(wary)
+        self.handed_over = False  # the last stretch goes on, although its tracker is elsewhere
+        self._joint, self.wary, self.origin_ns = joint, list(wary), origin_ns
         self._waiting: list[Frame] = []
         self._last_ns = 0
 
@@ -77,8 +78,12 @@ class Odometry:
 
     def settled(self, stretch: Stretch) -> int:
         """How many of its sweeps tracking will not move again."""
-        growing = self.tracker is not None and self.tracker.stretch is stretch
-        return len(stretch.sweeps) - (len(self.tracker.local.window) if self.tracker and growing else 0)
+        moving = len(self.tracker.local.window) if self.tracker else int(self.handed_over)
+        return len(stretch.sweeps) - moving * (stretch is self.stretches[-1])
+
+    def hand_over(self) -> None:
+        """From now on its stretches are extended from outside."""
+        self.tracker, self._waiting, self.handed_over = None, [], True
 
     def _is_wary(self, frame: Frame) -> bool:
         return any(start_ns <= frame.sweep.stamp_ns <= end_ns for start_ns, end_ns in self.wary)
@@ -102,8 +107,8 @@ class Odometry:
         velocity = (
             initial_velocity(first.sweep, rest[0].sweep, views, noise_m, self._is_wary(first)) if rest else np.zeros(6)
         )
-        origin_ns = self.stretches[0].trajectory.origin_ns if self.stretches else first.sweep.stamp_ns
-        self.tracker = Tracker(origin_ns, first.sweep, first.own_views, velocity, noise_m)
+        self.origin_ns = first.sweep.stamp_ns if self.origin_ns is None else self.origin_ns
+        self.tracker = Tracker(self.origin_ns, first.sweep, first.own_views, velocity, noise_m)
         self.stretches.append(self.tracker.stretch)
         self._last_ns = first.end_ns
         for frame in rest:

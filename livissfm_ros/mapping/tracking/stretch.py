@@ -51,6 +51,15 @@ class Stretch:
         return unknown_sweeps(self.sweeps.rows)
 
 
+def turned(sweeps: Array, changes: Array) -> Array:
+    """A copy of these rows for a frame that is changed by one pose, or by one for each."""
+    rows, turns = sweeps.copy(), np.zeros((len(sweeps), 6, 6))
+    turns[:, :3, :3] = turns[:, 3:, 3:] = changes[..., :3, :3]
+    for name in ("projector", "covariance"):
+        rows[name] = turns @ rows[name] @ turns.transpose(0, 2, 1)
+    return rows
+
+
 def unknown_sweeps(sweeps: Array) -> Array:
     """Where geometry leaves a direction open and the cameras have not held it just before and after."""
     located = np.r_[-np.inf, sweeps["time"][sweeps["located"] | ~sweeps["degenerate"]], np.inf]

@@ -1,5 +1,8 @@
 """The scans' points gathered in tiles, and read back as one point per voxel."""
 
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +13,9 @@ from livissfm_ros.products.cloud.facets import VIEW_CODES
 from livissfm_ros.products.cloud.scales import Scales
 from livissfm_ros.products.cloud.specks import AIRBORNE, SOLID, specks
 from livissfm_ros.products.cloud.thinning import thin
-from livissfm_ros.products.cloud.tiles import Key, Tiles
+from livissfm_ros.products.cloud.tiles import Index, Key, Span, Tiles, runs_of
 
-Part = tuple[Key, range]
+Part = tuple[Key, list[Span], list[Span]]  # a tile, its static returns and its moving ones
 Split = tuple[list[tuple[Key, Array]], list[tuple[Key, Array]]]
 
 _TRAIL_CELL_M = 0.3
@@ -23,12 +26,12 @@ _STRAY_POINTS, _STRAY_RATIO = 5, 12
 
 
 class Merger:
-    def __init__(self, folder: Path, scales: Scales, values: int, thin_surfaces: bool) -> None:
-        self.specks: list[Array] = []  # counts of the returns by their kind, as merging finds them
+    """Each run of scans is gathered by one of its own, in files that begin with `path`. Any can merge a tile."""
+
+    def __init__(self, path: Path, scales: Scales, values: int, thin_surfaces: bool) -> None:
         self._scales, self._thin_surfaces = scales, thin_surfaces
-        self._static = Tiles(folder / "static", scales.tile_m, values + 1)
-        self._trails = Tiles(folder / "trails", scales.tile_m, 0)
-        self._trail_spans: dict[Key, range] = {}
+        self._static = Tiles(path.with_suffix(".static"), scales.tile_m, values + 1)
+        self._trails = Tiles(path.with_suffix(".trails"), scales.tile_m, 0)
 
     def split(self, static: Array, values: Array, views: Array, suspicions: Array, moving: Array) -> Split:
         """One scan's points as `add` takes them. Safe on any thread."""
@@ -39,32 +42,44 @@ class Merger:
         self._static.add(split[0])
         self._trails.add(split[1])
 
-    def parts(self) -> list[Part]:
-        """Call once everything is added."""
-        self._trail_spans = dict(self._trails.parts(_TRAIL_CELL_M))
-        return self._static.parts(self._scales.resolution_m)
+    def seal(self) -> tuple[Index, Index]:
+        return self._static.seal(), self._trails.seal()
 
-    def merge(self, part: Part) -> tuple[Array, Array, Array]:
-        """A tile's corner, its rows from that corner, and how many returns made each."""
-        key = part[0]
-        rows, counts = self._static.read(*part, self._scales.resolution_m, self._refined)
-        if key in self._trail_spans:
-            trails, moving = self._trails.read(key, self._trail_spans[key], _TRAIL_CELL_M)
+    def parts(self, sealed: Iterable[tuple[Index, Index]]) -> list[Part]:
+        """Whole tiles, or runs of bounded length where merging will not bound them."""
+        static: Index = defaultdict(list)
+        trails: Index = defaultdict(list)
+        for indices in sealed:
+            for whole, index in zip((static, trails), indices, strict=True):
+                for key, spans in index.items():
+                    whole[key] += spans
+        return [
+            (key, spans, trails[key])
+            for key in sorted(static)
+            for spans in ([static[key]] if self._scales.resolution_m else runs_of(static[key]))
+        ]
+
+    def merge(self, part: Part) -> tuple[Array, Array, Array, Array]:
+        """A tile's corner, its rows from that corner, how many returns made each, and its specks by their kind."""
+        (key, spans, trail_spans), found = part, np.zeros(3, int)
+        rows, counts = self._static.read(spans, self._scales.resolution_m, partial(self._refined, found))
+        if trail_spans:
+            trails, moving = self._trails.read(trail_spans, _TRAIL_CELL_M)
             passed, stayed = _tally(trails, moving, rows, counts, _TRAIL_CELL_M)
             passed_near, _ = _tally(trails, moving, rows, counts, 3 * _TRAIL_CELL_M)
             stray = (stayed <= _STRAY_POINTS) & (passed_near > _STRAY_RATIO * stayed)
             kept = np.flatnonzero((passed <= _TRAIL_RATIO * stayed) & ~stray)
             rows, counts = rows.take(kept, axis=0), counts[kept]
-        return self._static.corner(key), rows, counts
+        return self._static.corner(key), rows, counts, found
 
-    def _refined(self, rows: Array) -> Array:
+    def _refined(self, found: Array, rows: Array) -> Array:
         if not self._thin_surfaces and rows[:, -1].max() < VIEW_CODES:
             return rows[:, :-1]
         points, placed = thin(rows, self._scales)
         suspicions = (rows[:, -1] * (1 / VIEW_CODES)).astype(np.uint8)
         loose = np.flatnonzero(~placed | (suspicions == AIRBORNE))
         kinds = specks(points[loose], suspicions[loose], self._scales.noise_m)
-        self.specks.append(np.bincount(kinds, minlength=3))
+        found += np.bincount(kinds, minlength=3)
         placed[loose] = kinds == SOLID
         rows[:, :3] = points if self._thin_surfaces else rows[:, :3]
         return rows[:, :-1].compress(placed, axis=0)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -14,6 +15,7 @@ from scipy import ndimage
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.lidar.voxel_map import VoxelMap
 from livissfm_ros.products.cloud.sweeps import Sweeps
+from livissfm_ros.tasks import Workers
 
 _SCANS_AT_ONCE, _SAMPLED_SCANS, _SAMPLED_RETURNS = 600, 90, 3000
 _FARTHEST_M, _NEAR_M = 25.0, 8.0  # of returns, and of an opening from the sensor
@@ -34,6 +36,10 @@ class Mirror:
     room: VoxelMap | None  # for glass, which also shows what is really behind it
     depth_m: float  # of that
 
+    def is_near(self, positions: Array) -> bool:
+        """Whether it may show in a scan from any of them."""
+        return bool(np.linalg.norm(positions @ self.axes.T - self.corner, axis=1).min() < 2 * _FARTHEST_M)
+
     def reflections(self, origin: Array, points: Array) -> Array:
         """The rows of those points, seen from `origin`, that are no more than its image of the room."""
         start = self.axes @ origin - self.corner
@@ -50,22 +56,27 @@ class Mirror:
         return rows[(np.abs(misses) < _MATCH_M) & (beyond | (np.abs(normals @ self.axes[2]) > _FACING))]
 
 
-def find_mirrors(sweeps: Sweeps, noise_m: float, min_range_m: float) -> list[Mirror]:
-    mirrors: list[Mirror] = []
-    for scans in np.array_split(np.arange(len(sweeps)), len(sweeps) // _SCANS_AT_ONCE + 1):
-        room, parts = VoxelMap(noise_m), []
-        for index in scans[:: len(scans) // _SAMPLED_SCANS + 1].tolist():
-            points, origins = sweeps.sample(index, _SAMPLED_RETURNS, min_range_m, _FARTHEST_M)
-            room.add(points, origins)
-            parts.append((points, origins))
-        points, origins = map(np.concatenate, zip(*parts, strict=True))
-        found = room.associate(points, origins)
-        normals = (
-            np.take(room.refit()["normal"], found, axis=0) * (found >= 0)[:, None] if (found >= 0).any() else points * 0
-        )
-        for wall in _walls(room):
-            mirrors += _mirrors_in(wall, room, points, origins, normals, sweeps.positions)
-    return mirrors
+def find_mirrors(sweeps: Sweeps, noise_m: float, min_range_m: float, workers: Workers) -> list[Mirror]:
+    runs = np.array_split(np.arange(len(sweeps)), len(sweeps) // _SCANS_AT_ONCE + 1)
+    return [
+        each for found in workers.map(partial(_mirrors_along, sweeps, noise_m, min_range_m), runs) for each in found
+    ]
+
+
+def _mirrors_along(sweeps: Sweeps, noise_m: float, min_range_m: float, scans: Array) -> list[Mirror]:
+    room, parts = VoxelMap(noise_m), []
+    for index in scans[:: len(scans) // _SAMPLED_SCANS + 1].tolist():
+        points, origins = sweeps.sample(index, _SAMPLED_RETURNS, min_range_m, _FARTHEST_M)
+        room.add(points, origins)
+        parts.append((points, origins))
+    points, origins = map(np.concatenate, zip(*parts, strict=True))
+    found = room.associate(points, origins)
+    normals = (
+        np.take(room.refit()["normal"], found, axis=0) * (found >= 0)[:, None] if (found >= 0).any() else points * 0
+    )
+    return [
+        each for wall in _walls(room) for each in _mirrors_in(wall, room, points, origins, normals, sweeps.positions)
+    ]
 
 
 def _walls(room: VoxelMap) -> Iterator[Array]:

@@ -49,7 +49,8 @@ class Sweeps:
     """Of the whole rig, or as one of its LiDARs saw them."""
 
     def __init__(self, piece: Piece, store: FrameStore, lidar: int | None = None) -> None:
-        self._piece, self._trajectory, self._store, self._lidar = piece, piece.trajectory, store, lidar
+        self._piece = Piece(piece.trajectory, piece.scans)  # without what a task would carry in vain
+        self._trajectory, self._store, self._lidar = piece.trajectory, store, lidar
         self.stamps_ns = piece.scans["stamp_ns"]
         self.times = piece.trajectory.seconds(self.stamps_ns)
         self.positions = (piece.trajectory.at(self.times) @ self._mounts(0)[lidar or 0])[:, :3, 3]  # of the sensor

@@ -2,8 +2,9 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,15 +17,25 @@ _BUFFER_BYTES = 48 << 20
 _ROWS_AT_ONCE = 1 << 20
 
 
+class Span(NamedTuple):
+    """Rows of one tile in a file."""
+
+    path: str
+    first: int
+    rows: int
+
+
+Index = dict[Key, list[Span]]
+
+
 class Tiles:
     """Rows of float32: x y z from the tile's corner, which keeps them exact far from the origin, then any values."""
 
-    def __init__(self, folder: Path, size_m: float, values: int) -> None:
-        self._folder, self._size_m, self._columns = folder, size_m, 3 + values
-        folder.mkdir(exist_ok=True)
+    def __init__(self, path: Path, size_m: float, values: int) -> None:
+        self._path, self._size_m, self._columns = path, size_m, 3 + values
         self._waiting: dict[Key, list[Array]] = defaultdict(list)
-        self._waiting_bytes = 0
-        self._on_disk: dict[Key, int] = defaultdict(int)
+        self._waiting_bytes = self._written = 0
+        self._spans: dict[Key, list[Span]] = defaultdict(list)
 
     def split(self, points: Array, values: Array) -> list[tuple[Key, Array]]:
         """Points in the map and their values, as `add` takes them. Safe on any thread."""
@@ -44,35 +55,25 @@ class Tiles:
             self._waiting[key].append(rows)
             self._waiting_bytes += rows.nbytes
         if self._waiting_bytes > _BUFFER_BYTES:
-            for key, waiting in self._waiting.items():
-                rows = np.concatenate(waiting)
-                with self._path(key).open("ab") as stream:
-                    stream.write(rows.data)
-                self._on_disk[key] += len(rows)
-            self._waiting.clear()
-            self._waiting_bytes = 0
+            self._write()
 
-    def parts(self, resolution_m: float) -> list[tuple[Key, range]]:
-        """The jobs for `read`: whole tiles, or runs of bounded length where merging will not bound them."""
-        parts = []
-        for key in sorted({*self._on_disk, *self._waiting}):
-            count = self._on_disk.get(key, 0) + sum(map(len, self._waiting.get(key, [])))
-            length = count if resolution_m else _ROWS_AT_ONCE
-            parts += [(key, range(first, min(first + length, count))) for first in range(0, count, length)]
-        return parts
+    def seal(self) -> Index:
+        """Call once everything is added. Any `Tiles` of this size can `read` the spans."""
+        self._write()
+        return self._spans
 
     def corner(self, key: Key) -> Array:
         return np.array(key) * self._size_m
 
     def read(
-        self, key: Key, span: range, resolution_m: float, refine: Callable[[Array], Array] = np.asarray
+        self, spans: list[Span], resolution_m: float, refine: Callable[[Array], Array] = np.asarray
     ) -> tuple[Array, Array]:
-        """The mean row of each voxel and how many rows made it; with a resolution of 0, the rows themselves.
+        """The mean row of each voxel and how many rows made it; with a resolution of 0, the rows of one run themselves.
 
         `refine` first gets the rows, in long runs.
         """
         merged, counts = np.zeros((0, self._columns), np.float32), np.zeros(0)
-        for rows in map(refine, self._runs(key, span)):
+        for rows in (refine(self._rows(run)) for run in runs_of(spans)):
             if not resolution_m:
                 return rows, np.ones(len(rows))
             # Earlier voxels come first, so they keep their numbers, unless rounding has moved one over a border.
@@ -93,19 +94,32 @@ class Tiles:
         rows = rows.take(order, axis=0)
         return [(tuple(key), rows[start:end]) for key, start, end in zip(keys, starts, starts[1:], strict=False)]
 
-    def _runs(self, key: Key, span: range) -> Iterator[Array]:
-        on_disk = self._on_disk.get(key, 0)
-        length = -(-len(span) // -(-len(span) // _ROWS_AT_ONCE))  # equal, as a short last run would show no surface
-        for first in span[::length]:
-            end, rows = min(first + length, span.stop), []
-            if first < on_disk:
-                numbers = np.fromfile(
-                    self._path(key), "f4", (end - first) * self._columns, offset=first * self._columns * 4
-                )
-                rows.append(numbers.reshape(-1, self._columns))
-            if end > on_disk:
-                rows.append(np.concatenate(self._waiting[key])[max(first - on_disk, 0) : end - on_disk])
-            yield np.concatenate(rows)
+    def _write(self) -> None:
+        with self._path.open("ab") as stream:
+            for key, waiting in self._waiting.items():
+                stream.write((rows := np.concatenate(waiting)).data)
+                self._spans[key].append(Span(str(self._path), self._written, len(rows)))
+                self._written += len(rows)
+        self._waiting.clear()
+        self._waiting_bytes = 0
 
-    def _path(self, key: Key) -> Path:
-        return self._folder / "tile_{}_{}_{}".format(*key)
+    def _rows(self, spans: list[Span]) -> Array:
+        columns = self._columns
+        parts = [np.fromfile(path, "f4", rows * columns, offset=first * columns * 4) for path, first, rows in spans]
+        return np.concatenate(parts).reshape(-1, columns)
+
+
+def runs_of(spans: list[Span]) -> list[list[Span]]:
+    """Of bounded length, and equal, as a short last run would show no surface."""
+    total = sum(span.rows for span in spans)
+    length = -(-total // -(-total // _ROWS_AT_ONCE))
+    runs: list[list[Span]] = []
+    room = 0
+    for path, first, rows in spans:
+        while rows:
+            if not room:
+                runs.append([])
+                room = length
+            runs[-1].append(Span(path, first, taken := min(rows, room)))
+            first, rows, room = first + taken, rows - taken, room - taken
+    return runs

@@ -1,41 +1,47 @@
 """Colouring the fused cloud: choose each patch's best views, sample them, even out their exposure, and blend."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.geometry.poses import invert
-from livissfm_ros.kernels import in_parallel
+from livissfm_ros.kernels import Value, in_parallel
 from livissfm_ros.mapping.map_result import MapResult, Piece
 from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.cloud_file import make_points
 from livissfm_ros.products.colour.exposure import solve_gains
-from livissfm_ros.products.colour.samples import VIEWS, blend, keep_best, take_samples
-from livissfm_ros.products.colour.sky import sky_of
+from livissfm_ros.products.colour.looking import Looker, Views
+from livissfm_ros.products.colour.samples import VIEWS, blend, keep_best, keep_samples
 from livissfm_ros.products.colour.surfaces import Surfaces
 from livissfm_ros.products.colour.views import Eye, key_images, lit_views
 from livissfm_ros.products.colour.vignetting import RADII, TERMS, brightening
-from livissfm_ros.products.colour.visibility import edge_weights, look
 from livissfm_ros.products.disk_array import DiskArray
 from livissfm_ros.products.progress import OnProgress
-from livissfm_ros.products.scan_painter import reduction_for
+from livissfm_ros.tasks import Workers
 
-_IMAGE_SIZE_PX = 1000
+_VIEWS_PER_TASK = 10
 _RELEASE_VIEWS = 32
 _GAIN_POINTS_PER_VIEW, _MAX_GAIN_POINTS = 200, 150_000
 _BLOCK_POINTS = 1 << 18
 
 
 def paint(
-    surfaces: Surfaces, result: MapResult, piece: Piece, store: FrameStore, scratch: Path, progress: OnProgress
+    surfaces: Surfaces,
+    result: MapResult,
+    piece: Piece,
+    store: FrameStore,
+    scratch: Path,
+    progress: OnProgress,
+    workers: Workers,
 ) -> Iterator[Array]:
     """The cloud's points in blocks, coloured where an image sees them. The result's rig gets the vignetting."""
     surfaces.seal()
     if surfaces.points.count:
-        painting = _Painting(surfaces, result, piece, store, scratch, progress)
+        painting = _Painting(surfaces, result, piece, store, scratch, progress, workers)
         painting.choose_views()
         painting.sample()
         exposures, vignetting = painting.gains()
@@ -56,15 +62,11 @@ class _Painting:
         store: FrameStore,
         scratch: Path,
         progress: OnProgress,
+        workers: Workers,
     ) -> None:
-        self._surfaces, self._result, self._store, self._scratch, self._progress = (
-            surfaces,
-            result,
-            store,
-            scratch,
-            progress,
-        )
+        self._surfaces, self._result, self._progress, self._workers = surfaces, result, progress, workers
         self._eyes = [Eye.of(camera) for camera in result.rig.cameras]
+        self._looker = Looker(surfaces, result.rig, self._eyes, store, scratch)
         keys = key_images(piece, result.rig, self._eyes, surfaces.scales.patch_m)
         self._views = lit_views(piece, result.rig, self._eyes, store, keys)
         self._cameras = np.array([view.camera for view in self._views] or [0])
@@ -80,19 +82,13 @@ class _Painting:
             array.open()
 
     def choose_views(self) -> None:
-        def look_through(index: int) -> tuple[Array, Array]:
-            view = self._views[index]
-            depth, patches, scores = look(self._surfaces, self._eyes[view.camera], view)
-            self._depth_path(index).write_bytes(depth.astype(np.float16).tobytes())
-            return patches, scores
-
-        for index, (patches, scores) in enumerate(in_parallel(look_through, range(len(self._views)))):
+        for index, (patches, scores) in self._by_view(self._looker.look):
             keep_best(index, patches, scores, self._choices.rows, self._scores.rows)
             self._step(index)
 
     def sample(self) -> None:
-        # Each view writes only its own slots, so the order of threads does not matter.
-        for index, _ in enumerate(in_parallel(self._sample_view, range(len(self._views)))):
+        for index, (chosen, samples) in self._by_view(partial(self._looker.sample, self._choices, self._scores)):
+            keep_samples(chosen, self._surfaces.spans.rows, samples, self._samples.rows)
             self._step(len(self._views) + index)
 
     def gains(self) -> tuple[Array, Array]:
@@ -128,40 +124,15 @@ class _Painting:
             yield points
             self._release()
 
-    def _sample_view(self, index: int) -> None:
-        surfaces, view = self._surfaces, self._views[index]
-        eye, patch_m = self._eyes[view.camera], surfaces.scales.patch_m
-        camera = self._result.rig.cameras[view.camera]
-        reduction = reduction_for(camera, _IMAGE_SIZE_PX * (2 if camera.lens.model == "equirectangular" else 1))
-        pixels = self._store.image(view.camera, view.stamp_ns).pixels(reduction)
-        if pixels is None:
-            return
-        depth = np.fromfile(self._depth_path(index), np.float16).reshape(eye.usable.shape).astype(np.float32)
-        near_sky, sky_colours = sky_of(pixels, depth, eye.usable)
-        maps = np.dstack([depth, eye.rays[..., 3], eye.usable * edge_weights(depth, patch_m), near_sky])
-        take_samples(
-            index,
-            surfaces.patches_in_view(view.map_from_camera, eye.half_angle, surfaces.scales.reach_m / 2),
-            (surfaces.patches.rows, surfaces.spans.rows, surfaces.points.rows, self._choices.rows, self._scores.rows),
-            (
-                invert(view.map_from_camera),
-                eye.lens.packed,
-                pixels,
-                maps,
-                sky_colours,
-                np.r_[view.velocity, camera.readout_s],
-            ),
-            patch_m,
-            self._samples.rows,
-        )
+    def _by_view(self, task: Callable[[Views], list[Value]]) -> Iterator[tuple[int, Value]]:
+        views, length = list(enumerate(self._views)), _VIEWS_PER_TASK if self._workers.apart else 1
+        runs = (views[first : first + length] for first in range(0, len(views), length))
+        return enumerate(chain.from_iterable(self._workers.map(task, runs)))
 
     def _blocks(self) -> list[slice]:
         patches, points = self._surfaces.patches.count, self._surfaces.points.count
         length = max(1, _BLOCK_POINTS * patches // points)
         return [slice(first, first + length) for first in range(0, patches, length)]
-
-    def _depth_path(self, index: int) -> Path:
-        return self._scratch / f"depth_{index}"
 
     def _step(self, done: int) -> None:
         self._progress("Colouring", done + 1, 2 * len(self._views))

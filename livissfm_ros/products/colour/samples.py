@@ -25,68 +25,86 @@ def keep_best(view: int, patches: Array, scores: Array, choices: Array, best_sco
 
 
 @kernel
+def chosen_by(view: int, runs: Array, choices: Array, scores: Array) -> Array:
+    """Those of the runs' patches that chose the view, each with the slot in which it did."""
+    chosen, count = np.empty(((runs[:, 1] - runs[:, 0]).sum(), 2), np.uint32), 0
+    for run in range(len(runs)):
+        for patch in range(runs[run, 0], runs[run, 1]):
+            for slot in range(VIEWS):
+                if choices[patch, slot] == view and scores[patch, slot] > 0:
+                    chosen[count, 0], chosen[count, 1], count = patch, slot, count + 1
+    return chosen[:count].copy()
+
+
+@kernel
 def take_samples(
-    view: int, runs: Array, cloud: tuple[Array, ...], image: tuple[Array, ...], patch_m: float, samples: Array
+    chosen: Array, cloud: tuple[Array, ...], image: tuple[Array, ...], patch_m: float, samples: Array
 ) -> None:
-    """Sample one image at the points of the patches that chose it.
+    """Sample one image at the points of the patches that chose it, one after the other.
 
     `maps` holds, at the depth buffer's size: depth, the angle across a pixel, a weight, and whether sky is near.
     `shutter` is the camera's velocity, and then its readout.
     """
-    patches, spans, points, choices, scores = cloud
+    patches, spans, points = cloud
     pose, lens, pixels, maps, sky, shutter = image
     height, width = pixels.shape[:2]
     across, down = width / maps.shape[1], height / maps.shape[0]
     rolling, radius_px = shutter[6] != 0 or shutter[7] != 0, np.hypot(maps.shape[0], maps.shape[1]) / 2
-    for run in range(len(runs)):
-        for patch in range(runs[run, 0], runs[run, 1]):
-            slot = 0
-            while slot < VIEWS and not (choices[patch, slot] == view and scores[patch, slot] > 0):
-                slot += 1
-            if slot == VIEWS:
+    taken = -1
+    for patch in chosen[:, 0]:
+        nx, ny, nz = to_camera(pose, patches[patch, 3], patches[patch, 4], patches[patch, 5], 0.0)
+        rough = nx == 0 and ny == 0 and nz == 0
+        for i in range(spans[patch, 0], spans[patch, 1]):
+            taken += 1
+            x, y, z = to_camera(pose, points[i, 0], points[i, 1], points[i, 2], 1.0)
+            u, v = project_point(lens, x, y, z)
+            if not (-0.5 <= u < maps.shape[1] - 0.5 and -0.5 <= v < maps.shape[0] - 0.5):
                 continue
-            nx, ny, nz = to_camera(pose, patches[patch, 3], patches[patch, 4], patches[patch, 5], 0.0)
-            rough = nx == 0 and ny == 0 and nz == 0
-            for i in range(spans[patch, 0], spans[patch, 1]):
-                x, y, z = to_camera(pose, points[i, 0], points[i, 1], points[i, 2], 1.0)
-                u, v = project_point(lens, x, y, z)
+            column, row, distance = int(u + 0.5), int(v + 0.5), np.sqrt(x * x + y * y + z * z)
+            facing = ROUGH_FACING if rough else abs(nx * x + ny * y + nz * z) / distance
+            weight = 255.0 * maps[row, column, 2]
+            if weight == 0 or is_hidden(distance, maps[row, column, 0], facing, maps[row, column, 1], patch_m):
+                continue
+            if rolling:
+                delay_s = ((u + 0.5) / maps.shape[1] - 0.5) * shutter[6] + ((v + 0.5) / maps.shape[0] - 0.5) * shutter[
+                    7
+                ]
+                u, v = project_point(
+                    lens,
+                    x - delay_s * (shutter[1] * z - shutter[2] * y + shutter[3]),
+                    y - delay_s * (shutter[2] * x - shutter[0] * z + shutter[4]),
+                    z - delay_s * (shutter[0] * y - shutter[1] * x + shutter[5]),
+                )
                 if not (-0.5 <= u < maps.shape[1] - 0.5 and -0.5 <= v < maps.shape[0] - 0.5):
                     continue
-                column, row, distance = int(u + 0.5), int(v + 0.5), np.sqrt(x * x + y * y + z * z)
-                facing = ROUGH_FACING if rough else abs(nx * x + ny * y + nz * z) / distance
-                weight = 255.0 * maps[row, column, 2]
-                if weight == 0 or is_hidden(distance, maps[row, column, 0], facing, maps[row, column, 1], patch_m):
+                if maps[int(v + 0.5), int(u + 0.5), 2] == 0:
                     continue
-                if rolling:
-                    delay_s = ((u + 0.5) / maps.shape[1] - 0.5) * shutter[6] + (
-                        (v + 0.5) / maps.shape[0] - 0.5
-                    ) * shutter[7]
-                    u, v = project_point(
-                        lens,
-                        x - delay_s * (shutter[1] * z - shutter[2] * y + shutter[3]),
-                        y - delay_s * (shutter[2] * x - shutter[0] * z + shutter[4]),
-                        z - delay_s * (shutter[0] * y - shutter[1] * x + shutter[5]),
-                    )
-                    if not (-0.5 <= u < maps.shape[1] - 0.5 and -0.5 <= v < maps.shape[0] - 0.5):
-                        continue
-                    if maps[int(v + 0.5), int(u + 0.5), 2] == 0:
-                        continue
-                samples[i, slot, 4] = int(min(255 * np.hypot(u - lens[4], v - lens[5]) / radius_px + 0.5, 255))
-                u = min(max((u + 0.5) * across - 0.5, 0.0), width - 1.001)
-                v = min(max((v + 0.5) * down - 0.5, 0.0), height - 1.001)
-                a, b = int(u), int(v)
-                sky_coloured, brightest = True, 0.0
-                for channel in range(3):
-                    upper = pixels[b, a, channel] * (a + 1 - u) + pixels[b, a + 1, channel] * (u - a)
-                    lower = pixels[b + 1, a, channel] * (a + 1 - u) + pixels[b + 1, a + 1, channel] * (u - a)
-                    level = upper + (lower - upper) * (v - b)
-                    samples[i, slot, channel], brightest = int(level + 0.5), max(brightest, level)
-                    sky_coloured = sky_coloured and sky[0, channel] <= level <= sky[1, channel]
-                if sky_coloured and maps[row, column, 3] > 0:
-                    continue
-                # What may be sky between leaves serves only where no image has better.
-                trust = 0.05 if sky_coloured and rough else 0.5 if brightest > _CLIPPED else 1.0
-                samples[i, slot, 3] = int(max(1.0, weight * trust))
+            samples[taken, 4] = int(min(255 * np.hypot(u - lens[4], v - lens[5]) / radius_px + 0.5, 255))
+            u = min(max((u + 0.5) * across - 0.5, 0.0), width - 1.001)
+            v = min(max((v + 0.5) * down - 0.5, 0.0), height - 1.001)
+            a, b = int(u), int(v)
+            sky_coloured, brightest = True, 0.0
+            for channel in range(3):
+                upper = pixels[b, a, channel] * (a + 1 - u) + pixels[b, a + 1, channel] * (u - a)
+                lower = pixels[b + 1, a, channel] * (a + 1 - u) + pixels[b + 1, a + 1, channel] * (u - a)
+                level = upper + (lower - upper) * (v - b)
+                samples[taken, channel], brightest = int(level + 0.5), max(brightest, level)
+                sky_coloured = sky_coloured and sky[0, channel] <= level <= sky[1, channel]
+            if sky_coloured and maps[row, column, 3] > 0:
+                continue
+            # What may be sky between leaves serves only where no image has better.
+            trust = 0.05 if sky_coloured and rough else 0.5 if brightest > _CLIPPED else 1.0
+            samples[taken, 3] = int(max(1.0, weight * trust))
+
+
+@kernel
+def keep_samples(chosen: Array, spans: Array, taken: Array, samples: Array) -> None:
+    row = 0
+    for k in range(len(chosen)):
+        for i in range(spans[chosen[k, 0], 0], spans[chosen[k, 0], 1]):
+            for column in range(5):
+                samples[i, chosen[k, 1], column] = taken[row, column]
+            row += 1
 
 
 @kernel

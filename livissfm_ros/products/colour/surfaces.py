@@ -13,6 +13,15 @@ from livissfm_ros.products.disk_array import DiskArray
 _PASSING_WINDOW_S = 0.16
 
 
+def passing_patches(points: Array, scales: Scales) -> Array:
+    """Of points that are left out of the cloud, but hide part of it from images taken at that time."""
+    labels, count = label_cells(points, scales.patch_m / 2)
+    patches = np.zeros((count, COLUMNS), np.float32)
+    # Drawn large, as they move on between the scan and the image.
+    patches[labels, CENTRE], patches[:, RADIUS] = points, 0.8 * scales.patch_m
+    return patches
+
+
 class Surfaces:
     def __init__(self, folder: Path, scales: Scales) -> None:
         self.scales = scales
@@ -33,13 +42,9 @@ class Surfaces:
         self.points.append(points)
         self.patches.append(patches)
 
-    def add_passing(self, time: float, points: Array) -> None:
-        """Points that are left out of the cloud, but hide part of it from images taken at that time."""
-        if len(points):
-            labels, count = label_cells(points, self.scales.patch_m / 2)
-            patches = np.zeros((count, COLUMNS), np.float32)
-            # Drawn large, as they move on between the scan and the image.
-            patches[labels, CENTRE], patches[:, RADIUS] = points, 0.8 * self.scales.patch_m
+    def add_passing(self, time: float, patches: Array) -> None:
+        """One scan's `passing_patches`."""
+        if len(patches):
             self._passing.append(patches)
         self._passing_times.append(time)
         self._passing_starts.append(self._passing.count)
@@ -47,6 +52,7 @@ class Surfaces:
     def seal(self) -> None:
         """Call once everything is added, before any thread reads."""
         self._boxes, self._times = np.array(self._tiles, float).reshape(-1, 8), np.array(self._passing_times)
+        self._tiles, self._passing_times = [], []
         for array in (self.points, self.patches, self.spans, self._passing):
             array.open()
 

@@ -14,7 +14,7 @@ from livissfm_ros.mapping.map_result import MapResult
 from livissfm_ros.mapping.storage.frame_store import FrameStore
 from livissfm_ros.products.cloud.scales import choose_scales
 from livissfm_ros.products.cloud.sweeps import Sweeps
-from livissfm_ros.products.cloud.tiles import Key, Tiles
+from livissfm_ros.products.cloud.tiles import Key, Span, Tiles
 from livissfm_ros.products.cloud_file import read_blocks
 from livissfm_ros.products.exports.surface import MARGIN, TILE, mesh_of_tile
 from livissfm_ros.products.finished_map import FinishedMap
@@ -59,7 +59,7 @@ def mesh_blocks(
     scales = choose_scales(sweeps, result, CloudSettings())
     cell_m = max(2 * scales.resolution_m, 1.5 * resolution_m, scales.patch_m / 3)
     with tempfile.TemporaryDirectory(dir=scratch) as first, tempfile.TemporaryDirectory(dir=scratch) as second:
-        points, rays = (Tiles(Path(name), TILE * cell_m, values=3) for name in (first, second))
+        points, rays = (Tiles(Path(name) / "tiles", TILE * cell_m, values=3) for name in (first, second))
         for block in read_blocks(cloud_path):
             points.add(points.split_with_margin(block["xyz"].astype(float), block["rgb"], MARGIN * cell_m))
         for index in range(len(sweeps)):
@@ -69,13 +69,13 @@ def mesh_blocks(
             back = sweep.origins()[0 if sweep.scan.sensors is None else sweep.scan.sensors[rows]] - ends
             back /= np.sum(back**2, axis=1, keepdims=True) + 1e-6  # near views count more
             rays.add(rays.split_with_margin(ends, back, MARGIN * cell_m))
-        ray_spans = dict(rays.parts(cell_m))
+        ray_spans = rays.seal()
 
-        def mesh_tile(part: tuple[Key, range]) -> tuple[Array, Array] | None:
+        def mesh_tile(part: tuple[Key, list[Span]]) -> tuple[Array, Array] | None:
             key = part[0]
             if key not in ray_spans:
                 return None
-            (rows, counts), (ends, _) = points.read(*part, cell_m), rays.read(key, ray_spans[key], cell_m)
+            (rows, counts), (ends, _) = points.read(part[1], cell_m), rays.read(ray_spans[key], cell_m)
             for each in (rows, ends):
                 each[:, :3] = each[:, :3] / cell_m + MARGIN
             mesh = mesh_of_tile(rows, counts, ends)
@@ -83,4 +83,4 @@ def mesh_blocks(
                 mesh[0]["xyz"] = (mesh[0]["xyz"] - MARGIN) * cell_m + points.corner(key)
             return mesh
 
-        yield from filter(None, in_parallel(mesh_tile, points.parts(cell_m)))
+        yield from filter(None, in_parallel(mesh_tile, sorted(points.seal().items())))
