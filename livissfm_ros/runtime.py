@@ -1,5 +1,6 @@
 """Threads and the kernel cache. Importing this loads no heavy library."""
 
+import ctypes
 import os
 import tempfile
 import threading
@@ -12,6 +13,7 @@ from typing import Any
 _QUIET_OPENMP = {"OMP_WAIT_POLICY": "passive"}
 _SERIAL_BLAS = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 ONE_THREAD = {"NUMBA_NUM_THREADS": "1", **_SERIAL_BLAS}  # the environment of a worker
+_MALLOC_OPTIONS = {-1: 96 << 20, -3: 32 << 20}  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
 _compiling = threading.Event()
 
 
@@ -19,6 +21,14 @@ def prepare_process() -> None:
     """For processes that are ours alone. Call it before NumPy is imported; what the user has set stays."""
     for name, value in {**_QUIET_OPENMP, **_SERIAL_BLAS}.items():
         os.environ.setdefault(name, value)
+    _keep_freed_memory()
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands each large array back to the system, and the next one then pays for every page again."""
+    with suppress(AttributeError, OSError):
+        for option, size in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def ensure_kernel_cache() -> None:

@@ -22,7 +22,7 @@ import numba
 
 from livissfm_ros.errors import LivissfmError
 from livissfm_ros.kernels import Value
-from livissfm_ros.runtime import ONE_THREAD, shared_cores
+from livissfm_ros.runtime import ONE_THREAD, prepare_process, shared_cores
 from livissfm_ros.tasks import Workers
 
 ATTEMPTS = 3
@@ -113,6 +113,7 @@ def serve(descriptor: int) -> None:
         os.read(0, 1)
         os._exit(0)
 
+    prepare_process()
     threading.Thread(target=end_with_the_job, daemon=True).start()
     import_module("livissfm_ros.mapping.legs.leg")  # while the job still maps the first seconds
     with Connection(descriptor) as line, shared_cores(), suppress(EOFError, ConnectionError):

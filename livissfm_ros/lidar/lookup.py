@@ -46,11 +46,14 @@ def _gaussian_at(keys: Array, roots: Array, nodes: Array, leaf: Cell, view: Sigh
 @inner_kernel
 def _gaussian_near(keys: Array, roots: Array, nodes: Array, point: Array, view: Sight, reach_m: float) -> int:
     """The nearest of the Gaussians at the point and `reach_m` from it along each axis."""
-    best, least = NO_NODE, np.inf
+    best, least, own = NO_NODE, np.inf, grid_cell(point[0], point[1], point[2], LEAF_M)
     for probe in range(7):
         shift, axis = reach_m * (1 - 2 * (probe & 1)), (probe - 1) >> 1
         x, y, z = point[0] + shift * (axis == 0), point[1] + shift * (axis == 1), point[2] + shift * (axis == 2)
-        index = _gaussian_at(keys, roots, nodes, grid_cell(x, y, z, LEAF_M), view)
+        leaf = grid_cell(x, y, z, LEAF_M)
+        if probe and leaf == own:
+            continue
+        index = _gaussian_at(keys, roots, nodes, leaf, view)
         if reach_m == 0:
             return index
         if index != NO_NODE and index != best:

@@ -32,6 +32,7 @@ class PointFactors:
     fit: float  # share of the points that lie on a surface
     facing: Array  # 3x3: the same share by the direction that those points face
     overlap: float  # share of the points that lie where the map has anything
+    found: Array  # each point's node
 
     @property
     def precision(self) -> float:
@@ -45,10 +46,21 @@ class PointFactors:
 
 
 def point_factors(
-    voxels: VoxelMap, points: Array, weights: Array, slices: Array, positions: Array, blur_m: float = 0.0
+    voxels: VoxelMap,
+    points: Array,
+    weights: Array,
+    slices: Array,
+    positions: Array,
+    blur_m: float = 0.0,
+    found: Array | None = None,
 ) -> PointFactors:
-    """For points already placed in the map by slice poses at `positions`. `blur_m` widens the loss's basin."""
-    found = voxels.associate(points, positions[len(positions) // 2], 2 * blur_m if blur_m > 2 * voxels.noise_m else 0.0)
+    """For points already placed in the map by slice poses at `positions`. `blur_m` widens the loss's basin.
+
+    Points that have hardly moved may keep the nodes that they `found` before.
+    """
+    if found is None:
+        reach_m = 2 * blur_m if blur_m > 2 * voxels.noise_m else 0.0
+        found = voxels.associate(points, positions[len(positions) // 2], reach_m)
     positions = np.array(positions, float)
     sums = _accumulate(voxels.refit(), found, points, weights, slices, positions, voxels.noise_m, blur_m).sum(0)
     total = sums.sum(0)
@@ -65,6 +77,7 @@ def point_factors(
         total[_CLOSE] / count,
         facing,
         np.count_nonzero(found >= 0) / count,
+        found,
     )
 
 

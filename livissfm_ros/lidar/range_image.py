@@ -50,13 +50,9 @@ class RangeImage:
     @staticmethod
     def of(points: Array, lidar_from_map: Array, grid: Array) -> RangeImage:
         shape = int(grid[0]), int(grid[1])
-        image = RangeImage(
-            np.empty(len(points), np.int32),
-            np.empty(len(points), np.float32),
-            np.full(shape, -1, np.int32),
-            np.zeros(shape, np.float32),
-        )
-        _fill(points, lidar_from_map, grid, image.cells, image.ranges, image.nearest, image.depth)
+        cells, ranges = locate(np.ascontiguousarray(points), lidar_from_map, grid)
+        image = RangeImage(cells, ranges, np.full(shape, -1, np.int32), np.zeros(shape, np.float32))
+        _fill(cells, ranges, image.nearest.ravel(), image.depth.ravel())
         return image
 
     def bounds(self) -> Array:
@@ -71,21 +67,25 @@ class RangeImage:
 
 
 @kernel
-def locate(pose: Array, grid: Array, px: float, py: float, pz: float) -> tuple[int, int, float]:
-    """A point's row (-1 outside the grid), column and range."""
-    x = pose[0, 0] * px + pose[0, 1] * py + pose[0, 2] * pz + pose[0, 3]
-    y = pose[1, 0] * px + pose[1, 1] * py + pose[1, 2] * pz + pose[1, 3]
-    z = pose[2, 0] * px + pose[2, 1] * py + pose[2, 2] * pz + pose[2, 3]
-    distance = np.sqrt(x * x + y * y + z * z)
-    row = (z / distance - grid[2]) / grid[3]
-    if not 1 <= row < grid[0] - 1:
-        return -1, 0, distance
-    # Cells need only be of nearly equal width, so a cubic stands in for the arctangent.
-    ratio = (abs(y) - abs(x)) / (abs(x) + abs(y) + 1e-12)
-    turns = 0.125 + ratio * (0.15625 - 0.03125 * ratio * ratio)
-    turns = turns if x >= 0 else 0.5 - turns
-    turns = turns if y >= 0 else 1.0 - turns
-    return int(row), min(int(turns * grid[1]), int(grid[1]) - 1), distance
+def locate(points: Array, pose: Array, grid: Array) -> tuple[Array, Array]:
+    """Each point's flat cell, or -1 outside the grid, and its range. With no branches, it is done several at a time."""
+    cells, ranges, flat = np.empty(len(points), np.int32), np.empty(len(points), np.float32), points.ravel()
+    (xx, xy, xz, xt), (yx, yy, yz, yt), (zx, zy, zz, zt) = pose[0], pose[1], pose[2]
+    rows, columns, lowest, per_row = grid[0], grid[1], grid[2], 1 / grid[3]
+    for i in range(len(points)):
+        px, py, pz = flat[3 * i], flat[3 * i + 1], flat[3 * i + 2]
+        x, y, z = xx * px + xy * py + xz * pz + xt, yx * px + yy * py + yz * pz + yt, zx * px + zy * py + zz * pz + zt
+        distance = np.sqrt(x * x + y * y + z * z)
+        row = (z / distance - lowest) * per_row
+        # Cells need only be of nearly equal width, so a cubic stands in for the arctangent.
+        ratio = (abs(y) - abs(x)) / (abs(x) + abs(y) + 1e-12)
+        turns = 0.125 + ratio * (0.15625 - 0.03125 * ratio * ratio)
+        turns = turns if x >= 0 else 0.5 - turns
+        turns = turns if y >= 0 else 1.0 - turns
+        column = np.floor(turns * columns)
+        cell = np.floor(row) * columns + (column if column < columns else columns - 1)
+        cells[i], ranges[i] = np.int32(cell if (row >= 1) & (row < rows - 1) else -1.0), distance
+    return cells, ranges
 
 
 @kernel
@@ -94,12 +94,11 @@ def wrap(column: int, columns: int) -> int:
 
 
 @kernel
-def _fill(points: Array, pose: Array, grid: Array, cells: Array, ranges: Array, nearest: Array, depth: Array) -> None:
-    for i in range(len(points)):
-        row, column, distance = locate(pose, grid, points[i, 0], points[i, 1], points[i, 2])
-        cells[i], ranges[i] = -1 if row < 0 else row * depth.shape[1] + column, distance
-        if row >= 0 and (nearest[row, column] < 0 or distance < depth[row, column]):
-            nearest[row, column], depth[row, column] = i, distance
+def _fill(cells: Array, ranges: Array, nearest: Array, depth: Array) -> None:
+    for i in range(len(cells)):
+        cell = cells[i]
+        if cell >= 0 and (nearest[cell] < 0 or ranges[i] < depth[cell]):
+            nearest[cell], depth[cell] = i, ranges[i]
 
 
 @kernel

@@ -25,12 +25,13 @@ class Planes:
 
 
 class VoxelMap:
-    def __init__(self, noise_m: float = 0.02, depth: int = LEVELS) -> None:
+    def __init__(self, noise_m: float = 0.02, depth: int = LEVELS, room: int = 0) -> None:
+        """`room` is a guess at the number of nodes, which spares copying them as they grow."""
         self.noise_m, self.depth, self._newest = noise_m, depth, 0
         self._spin_axis, self._column_rad = np.array([0.0, 0.0, 1.0]), 0.0  # of the newest sweep
         self._wary = False
         self._keys, self._roots = np.full(1, NO_KEY, np.int64), np.full(1, NO_NODE, np.int32)
-        self._nodes, self._stale = np.zeros(0, NODE), np.zeros(0, np.int32)
+        self._nodes, self._stale = np.zeros(room, NODE), np.zeros(room, np.int32)
         self._counters = np.array([0, NO_NODE, 0, 0], np.int64)
 
     def add(self, points: Array, viewpoints: Array | None = None, created: int = 0) -> Array:

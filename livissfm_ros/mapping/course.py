@@ -35,13 +35,10 @@ class Course:
     untimed: int = 0
 
     def track(self, stamp_ns: int, key_images: list[list[int]], frames: PreparedFrames) -> None:
-        if not self.last_images_ns:
-            since_ns = stamp_ns - _EARLIEST_IMAGE_NS
-            self.last_images_ns = [2 * since_ns - camera.lidar_stamp_ns(since_ns) for camera in self.rig.cameras]
         with on_this_thread():
             sweeps = frames.sweeps(stamp_ns)
             for sweep in sweeps:
-                self.odometry.add(Frame(sweep, self._views_until(sweep, key_images, frames)), self.rig)
+                self.odometry.add(Frame(sweep, self.views_until(sweep, key_images, frames)), self.rig)
         self.untimed += bool(sweeps) and sweeps[0].span_s[0] == sweeps[0].span_s[1]
 
     def hear(self, frames: PreparedFrames, to_the_end: bool = False) -> None:
@@ -52,7 +49,11 @@ class Course:
             rows = stretch.sweeps.rows[: None if to_the_end else self.odometry.settled(stretch)]
             witness.hear(stretch.trajectory, rows, frames.scan, complete=len(rows) == len(stretch.sweeps))
 
-    def _views_until(self, sweep: Sweep, key_images: list[list[int]], frames: PreparedFrames) -> list[View]:
+    def views_until(self, sweep: Sweep, key_images: list[list[int]], frames: PreparedFrames) -> list[View]:
+        """Those that have not been taken yet."""
+        if self.cameras_in_use and not self.last_images_ns:
+            since_ns = sweep.stamp_ns - _EARLIEST_IMAGE_NS
+            self.last_images_ns = [2 * since_ns - camera.lidar_stamp_ns(since_ns) for camera in self.rig.cameras]
         views, end_ns = [], sweep.stamp_ns + round(sweep.span_s[1] * 1e9) + _SAME_MOMENT_NS
         for number in self.cameras_in_use or ():
             camera, stamps = self.rig.cameras[number], key_images[number]

@@ -31,6 +31,7 @@ from livissfm_ros.mapping.storage.prepared import PreparedFrames
 from livissfm_ros.mapping.summary import summarise
 from livissfm_ros.mapping.tracking.local_map import WINDOW
 from livissfm_ros.mapping.tracking.odometry import Odometry
+from livissfm_ros.mapping.tracking.tracker import Tracker
 from livissfm_ros.mapping.verdict.doubts import doubts_in_tracking
 from livissfm_ros.mapping.verdict.second_attempt import better_attempt, troubled_spans
 from livissfm_ros.mapping.verdict.witness import Witness
@@ -83,9 +84,8 @@ class Mapper:
     @property
     def scans_done(self) -> int:
         """Of those that were added, about how many are behind it."""
-        if not self._state.baton:
-            return len(self._intake.all_scans)
-        return bisect_right(self._intake.all_scans, self._announced_ns)
+        tracked = [] if self._state.baton else self._intake.scans[self._state.next_scan - 1 : self._state.next_scan]
+        return bisect_right(self._intake.all_scans, max([self._announced_ns, *tracked]))
 
     def subscribe(self, observer: Callable[[Event], None]) -> None:
         self._observers.append(observer)
@@ -113,7 +113,9 @@ class Mapper:
 
     def catch_up(self) -> Iterator[None]:
         """Once all frames are added: track what is left, and yield often. `finish` does whatever this has not."""
-        self._advance(to_the_end=True)
+        while self._can_map(self._state, ended=True):
+            self._map_next(self._state)
+            yield
         while self._state.odometry.handed_over:
             self._follow_legs(self._state, ended=True)
             yield
@@ -154,24 +156,28 @@ class Mapper:
             lidar_check=self._lidar_check,
         )
 
-    def _advance(self, to_the_end: bool = False) -> None:
-        while self._can_map(state := self._state, to_the_end):
-            self._map_scan(state, self._intake.scans[state.next_scan])
-            if state.next_scan % _SCANS_PER_CHECK == 0 and self._check_lidars(state, last_chance=False):
-                continue
-            if self._camera_check_due(state):
-                self._check_cameras(state, last_chance=False)
-            else:
-                self._calibrate_if_due(state)
-                self._relay.take_over(state)
-            self._report_progress(state)
-            self._checkpoint()
-        if state.odometry.handed_over and state.next_scan < len(self._intake.scans):
+    def _advance(self) -> None:
+        while self._can_map(self._state, ended=False):
+            self._map_next(self._state)
+        if (state := self._state).odometry.handed_over and state.next_scan < len(self._intake.scans):
             self._follow_legs(state, ended=False)
 
-    def _can_map(self, state: State, to_the_end: bool) -> bool:
-        arrived = state.next_scan < len(self._intake.scans) and not state.baton
-        return arrived and (to_the_end or self._intake.ready(state.next_scan, state.rig))
+    def _can_map(self, state: State, ended: bool) -> bool:
+        if state.baton or state.next_scan >= len(self._intake.scans):
+            return False
+        return ended or self._intake.ready(state.next_scan + self._relay.lead(state.next_scan), state.rig)
+
+    def _map_next(self, state: State) -> None:
+        self._map_scan(state, self._intake.scans[state.next_scan])
+        if state.next_scan % _SCANS_PER_CHECK == 0 and self._check_lidars(state, last_chance=False):
+            return
+        if self._camera_check_due(state):
+            self._check_cameras(state, state.odometry.tracker, last_chance=False)
+        else:
+            self._calibrate_if_due(state)
+            self._relay.take_over(state)
+        self._report_progress(state)
+        self._checkpoint()
 
     @staticmethod
     def _camera_check_due(state: State) -> bool:
@@ -181,11 +187,11 @@ class Mapper:
         for _ in self.catch_up():
             pass
         state = self._state
-        state.odometry.end_stretch(state.rig)
+        tracker = state.odometry.end_stretch(state.rig)
         if self._check_lidars(state, last_chance=True):
             self._track_the_rest()
         elif state.cameras_in_use is None and state.odometry.stretches:
-            self._check_cameras(state, last_chance=True)
+            self._check_cameras(state, tracker, last_chance=True)
             self._track_the_rest()
         else:
             self._follow_odometry(state)
@@ -272,8 +278,8 @@ class Mapper:
             self._emit(MapCorrected("mapped again"))
         return changed
 
-    def _check_cameras(self, state: State, last_chance: bool) -> None:
-        """The LiDAR goes alone until the rig has moved enough to check the cameras; then all begins again with them."""
+    def _check_cameras(self, state: State, tracker: Tracker | None, last_chance: bool) -> None:
+        """The LiDAR goes alone until the rig has moved enough to check the cameras; then they join."""
         stretch = max(state.odometry.stretches, key=lambda stretch: len(stretch.sweeps), default=None)
         if stretch is None or not (last_chance or stretch.duration_of(moving_times(stretch)) >= state.next_check_s):
             return
@@ -286,19 +292,30 @@ class Mapper:
         if not (last_chance or all(check.decided or state.next_check_s >= check.patience_s for check in checks)):
             state.next_check_s *= 2
             return
-        self._state = self._new_state(
-            replace(state.rig, cameras=tuple(check.camera for check in checks)), state.odometry.wary
-        )
-        self._state.first_attempt = state.first_attempt
-        self._state.cameras_in_use = [number for number, check in enumerate(checks) if check.usable]
-        self._state.warnings = [warning for check in checks for warning in check.warnings]
-        if self._settings.self_calibration and self._state.cameras_in_use:
-            self._state.next_calibration = state.next_scan + _CALIBRATION_SCANS
-        while self._state.next_scan < state.next_scan - WINDOW:
-            self._map_scan(self._state, self._intake.scans[self._state.next_scan])
-            self._emit(Progress("adding the cameras", self._state.next_scan, state.next_scan - WINDOW))
+        rig = replace(state.rig, cameras=tuple(check.camera for check in checks))
+        in_use, tracked = [number for number, check in enumerate(checks) if check.usable], state.next_scan
+        if in_use and not (tracker and len(state.odometry.stretches) == 1 and tracker.can_take_views()):
+            self._state, tracker = self._new_state(rig, state.odometry.wary), None
+            self._state.first_attempt, state = state.first_attempt, self._state
+        state.rig, state.believed, state.cameras_in_use = rig, rig, in_use
+        state.warnings = [warning for check in checks for warning in check.warnings]
+        if self._settings.self_calibration and in_use:
+            state.next_calibration = tracked + _CALIBRATION_SCANS
+        if tracker and in_use:
+            self._add_views(state, tracker)
+        while state.next_scan < tracked - WINDOW:
+            self._map_scan(state, self._intake.scans[state.next_scan])
+            self._emit(Progress("adding the cameras", state.next_scan, tracked - WINDOW))
             self._checkpoint()
         self._emit(MapCorrected("cameras joined"))
+
+    def _add_views(self, state: State, tracker: Tracker) -> None:
+        rows = tracker.stretch.sweeps.rows[["stamp_ns", "part"]].tolist()
+        for done, (stamp_ns, part) in enumerate(rows, 1):
+            with self._stage("registration"):
+                sweep = self._frames.sweeps(stamp_ns)[part]
+                tracker.take_views(state.views_until(sweep, self._intake.key_images, self._frames))
+            self._emit(Progress("adding the cameras", done, len(rows)))
 
     def _calibrate_if_due(self, state: State) -> None:
         if 0 < state.next_calibration <= state.next_scan:

@@ -45,8 +45,7 @@ def find_features(image: Decoded, count: int) -> Array:
     if grey is None:
         return np.zeros(0, FEATURE)
     detector = cv2.ORB.create(3 * count, _LEVEL_SCALE, _LEVELS, _BORDER, patchSize=27, fastThreshold=_CORNER_LEVELS)
-    keypoints, descriptors = detector.detectAndCompute(grey, None)
-    if descriptors is None:
+    if not (keypoints := detector.detect(grey)):
         return np.zeros(0, FEATURE)
     strengths, levels = np.array(list(map(attrgetter("response", "octave"), keypoints))).T
     # OpenCV scales a level's coordinates about the first pixel's centre; its pyramid is scaled about the corner.
@@ -55,8 +54,11 @@ def find_features(image: Decoded, count: int) -> Array:
     order = np.argsort(-strengths, kind="stable")
     order = order[_ranks_in_cells(pixels[order], _SPACING_PX) == 0]
     order = order[np.argsort(_ranks_in_cells(pixels[order], np.sqrt(size.prod()) / _BUCKETS), kind="stable")[:count]]
-    features = np.zeros(len(order), FEATURE)
-    features["descriptor"] = descriptors[order].view(np.uint64)
+    # Only the chosen are described. OpenCV wants them by level.
+    by_level, features = np.argsort(levels[order], kind="stable"), np.zeros(len(order), FEATURE)
+    features["descriptor"][by_level] = detector.compute(grey, [keypoints[k] for k in order[by_level]])[1].view(
+        np.uint64
+    )
     features["pixel"] = (pixels[order] + 0.5) * image.scale - 0.5
     features["sigma"] = _SIGMA_PX * nominal[order, 0] * image.scale.mean()
     return features

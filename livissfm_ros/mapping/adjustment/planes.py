@@ -1,6 +1,7 @@
 """Scans in bundle adjustment: clusters of points against planes that move with them."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from livissfm_ros.mapping.adjustment.factors import Elements, Factors, Links, di
 from livissfm_ros.mapping.adjustment.plane_rows import ELEVATION, RESIDUAL, linearise_planes
 
 _FIXED_GAIN = 4.0  # a voxel's older points come from several scans
+_BATCH = 16  # sweeps
 _UPPER = [0, 1, 2, 4, 5, 8]
 
 
@@ -102,7 +104,11 @@ def plane_problem(
         # Joining plain bytes is many times faster than joining structures.
         return clusters.view(np.uint8), gains.sum()
 
-    parts, total_gains = zip(*in_parallel(cluster, range(len(sweeps)), serial_kernels=False), strict=True)
+    def batch(first: int) -> list[tuple[Array, float]]:
+        return list(map(cluster, range(len(sweeps))[first : first + _BATCH]))
+
+    batches = in_parallel(batch, range(0, len(sweeps), _BATCH), serial_kernels=False)
+    parts, total_gains = zip(*chain.from_iterable(batches), strict=True)
     joined = np.concatenate(parts).view(CLUSTER)
     del parts
     if not len(joined):

@@ -59,8 +59,10 @@ def adjust_piece(
     """One round: update the voxels to the poses, then adjust. With `believed`, the calibration is refined too."""
     trajectory, blur_m = piece.trajectory, blur * piece.noise_m
     origin = rig.mounts[0, :3, 3]
+    # A blurred round only has to bring the piece near, for which half of the points do.
+    sweeps = [sweep.sample(max(len(sweep.points) // 2, _SWEEP_POINTS[0])) if blur else sweep for sweep in sweeps]
     sweeps = [replace(sweep, points=raised(sweep.points, rig.elevation_offset_rad, origin)) for sweep in sweeps]
-    voxels = VoxelMap(piece.noise_m)
+    voxels = VoxelMap(piece.noise_m, room=sum(len(sweep.points) for sweep in sweeps) // 2)
     poses = trajectory.at(piece.sweeps["time"])
     with on_this_thread():
         for number, sweep in enumerate(sweeps):

@@ -46,8 +46,13 @@ class Relay:
         self._intake, self._frames, self._folder, self._joint = intake, frames, folder, joint
         self._workers, self._expected_scans = workers, expected_scans
         self._running: deque[_Running] = deque()
-        if expected_scans > 2.5 * _LEAST_LEG_SCANS:
+        self._likely = expected_scans > 2.5 * _LEAST_LEG_SCANS
+        if self._likely:
             workers.start(-(-expected_scans // _LEAST_LEG_SCANS))
+
+    def lead(self, scan: int) -> int:
+        """How many more scans to read before this one is tracked, so that a second core prepares them meanwhile."""
+        return min(2 * scan, _LEG_SCANS) * self._likely
 
     def take_over(self, state: State) -> None:
         """If the calibration is settled, and enough is left."""
@@ -67,6 +72,7 @@ class Relay:
         legs = 2 * -(-left // (2 * _LEG_SCANS))  # an even number keeps two cores busy to the end
         state.baton, state.calibration_rests = Baton(state.next_scan, -(-left // legs), name), True
         state.odometry.hand_over()
+        self._frames.stop_expecting()
 
     def advance(self, state: State, ended: bool, patience_s: float) -> bool:
         """Start the legs that can be. Returns whether one was added to the path. `ended` says that all has arrived."""

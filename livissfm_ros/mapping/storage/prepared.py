@@ -65,6 +65,9 @@ class PreparedFrames:
     def expect_image(self, camera: int, stamp_ns: int) -> None:
         self._start(self._folder / f"{stamp_ns}.{camera}.features", partial(self._make_features, camera, stamp_ns))
 
+    def stop_expecting(self) -> None:
+        self._jobs = {path: job for path, job in self._jobs.items() if not job.cancel()}
+
     def scan(self, stamp_ns: int) -> Scan:
         """Whole but for dust, with the others of its batch."""
         scans, grid = [self._store.scan(stamp) for stamp in self._batch(stamp_ns)], self._grid

@@ -68,13 +68,14 @@ class Odometry:
         if len(self._waiting) > _MOST_WAITING:
             self.tracker = None
 
-    def end_stretch(self, rig: Rig) -> None:
-        """Map whatever still waits to begin a stretch, and let the next sweep begin another."""
+    def end_stretch(self, rig: Rig) -> Tracker | None:
+        """Map whatever still waits to begin a stretch, and let the next sweep begin another. Returns its tracker."""
         while self.tracker is None and self._waiting:
             self._begin(rig)
         if self.tracker:
             adjust_window(self.tracker.stretch, self.tracker.local, rig, self._joint, now=True)
-        self.tracker, self._waiting = None, []
+        ended, self.tracker, self._waiting = self.tracker, None, []
+        return ended
 
     def settled(self, stretch: Stretch) -> int:
         """How many of its sweeps tracking will not move again."""

@@ -18,6 +18,7 @@ from livissfm_ros.mapping.adjustment.solver import solve_banded
 _COARSE_POINTS, _FINE_POINTS = 800, 3000
 FLAT_OPEN = 3  # directions that a single plane leaves open
 _ANNEALING, _STEPS_PER_LEVEL, _SETTLED = 0.35, 5, 0.25
+_SAME_VOXEL_M = 0.06
 
 
 @dataclass(frozen=True)
@@ -57,20 +58,22 @@ class Registrar:
         # Where one direction is open, others tend to hang on a few points.
         coarse = self.sweep.sample(_COARSE_POINTS if self.sparing and not self.usually_open else _FINE_POINTS)
         fine = self.sweep.sample(_FINE_POINTS) if self.sparing else self.sweep
+        levers = np.repeat([self.sweep.range_m, 1], 3)
         while True:
             sweep = coarse if blur_m else fine
-            times, degeneracy = sweep.slice_times(trajectory), None
+            times, degeneracy, found, moved_m = sweep.slice_times(trajectory), None, None, 0.0
             for _ in range(_STEPS_PER_LEVEL):
                 poses, blocks, jacobians = trajectory.linearise(times)
                 points, weights, slices = sweep.placed(trajectory), sweep.weights, sweep.slices[0]
-                factors = point_factors(self.voxels, points, weights, slices, poses[:, :3, 3], blur_m)
+                factors = point_factors(self.voxels, points, weights, slices, poses[:, :3, 3], blur_m, found)
                 # A blurred loss also blurs the few points that hold a weak direction, so it cannot declare one open.
                 if degeneracy is None and (self.usually_open or not blur_m):
                     degeneracy = find_degeneracy(factors, self.usually_open if blur_m else 6, self.carried)
                 jacobians = degeneracy.projector @ jacobians if degeneracy else jacobians
                 steps = self._step(trajectory, [Factors(Links(blocks, jacobians), factors.hessians, factors.gradients)])
-                if np.abs(steps * np.repeat([sweep.range_m, 1], 3)).max() < _SETTLED * max(blur_m, noise_m):
+                if (step_m := np.abs(steps * levers).max()) < _SETTLED * max(blur_m, noise_m):
                     break
+                found, moved_m = (factors.found, moved_m + step_m) if moved_m + step_m < _SAME_VOXEL_M else (None, 0.0)
             if blur_m <= finest_blur_m:
                 return Registration(trajectory, factors, find_degeneracy(factors, carried=self.carried))
             blur_m = max(_ANNEALING * blur_m if _ANNEALING * blur_m > 2.5 * noise_m else 0.0, finest_blur_m)

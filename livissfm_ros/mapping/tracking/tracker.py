@@ -203,6 +203,16 @@ class Tracker:
         )
         self._add_views(views, sweep, known=attempt.cameras is not None or not degeneracy.open)
 
+    def can_take_views(self) -> bool:
+        """Whether cameras would have changed nothing so far, and the map still has all that they saw."""
+        rows, kept = self.stretch.sweeps.rows, self.local.older or self.local.window
+        sure = not rows["degenerate"].any() and np.median(rows["constraint"]) > _FAINT_CONSTRAINT
+        return bool(sure and not rows["suspect"].any() and kept[0].number == 0)
+
+    def take_views(self, views: Sequence[View]) -> None:
+        """Of sweeps that were tracked without them."""
+        self._add_views(views, self.local.window[-1].sweep, known=True)
+
     def _add_views(self, views: Sequence[View], sweep: Sweep, known: bool) -> None:
         depths = partial(self.local.voxels.depths, range_m=_FARTHEST_DEPTH * sweep.range_m)
         for view in views:

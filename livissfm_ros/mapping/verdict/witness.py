@@ -64,7 +64,7 @@ class Witness:
         across["start_ns"], across["end_ns"] = rows["end_ns"][breaks], rows["start_ns"][breaks + 1]
         across["contradiction"] = np.inf
         rows = np.insert(rows, breaks + 1, across)
-        pairs: Array = np.searchsorted(stamps_ns, np.c_[rows["start_ns"], rows["end_ns"]])
+        pairs = np.column_stack([stamps_ns.searchsorted(rows[end]) for end in ("start_ns", "end_ns")])
         changes = invert(rows["motion"]) @ _motions(trajectory, rows)
         moved_m = np.linalg.norm(changes[:, :3, 3], axis=1) + angle_of(changes) * sweeps["range_m"][pairs[:, 0]]
         if (again := (moved_m > _NOTABLE_M) | (rows["contradiction"] > _SUSPECT)).any():

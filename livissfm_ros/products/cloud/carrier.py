@@ -82,13 +82,11 @@ def _cells(points: Array) -> Array:
     return cells
 
 
-@kernel
 def _testify(points: Array, cells: Array, bounds: Array, pose: Array, grid: Array, seen: Array) -> None:
     """Count, per cell, the points that the witness sees through and those that it finds still there."""
-    for i in range(len(points)):
-        row, column, distance = locate(pose, grid, points[i, 0], points[i, 1], points[i, 2])
-        if row >= 0 and bounds[row, column, 1] > distance - 0.15:
-            if bounds[row, column, 0] > distance + 0.15:
-                seen[0, cells[i]] += 1
-            elif 0.7 * distance < abs(bounds[row, column, 0]) < distance + 0.15:
-                seen[1, cells[i]] += 1
+    directions, ranges = locate(points, pose, grid)
+    least, most = bounds.reshape(-1, 2)[directions].T
+    reached, through = (directions >= 0) & (most > ranges - 0.15), least > ranges + 0.15
+    there = (0.7 * ranges < np.abs(least)) & (np.abs(least) < ranges + 0.15)
+    np.add.at(seen[0], cells[reached & through], 1)
+    np.add.at(seen[1], cells[reached & there], 1)

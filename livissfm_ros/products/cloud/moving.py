@@ -71,7 +71,7 @@ class MovingPoints:
         votes = np.zeros((2, len(points)))
         for (bounds, pose, grid), age_s in self._testimony(index):
             hit_weight, step = _HIT_WEIGHT * min(age_s / _HIT_TIME_S, 1.0) ** 2, max(grid[3], 2 * np.pi / grid[1])
-            _vote(points, sizes_m, bounds, pose, grid, step, self._margin_m, hit_weight, votes)
+            _vote(*locate(points, pose, grid), sizes_m, bounds.reshape(-1, 2), step, self._margin_m, hit_weight, votes)
         return votes[0], votes[1]
 
     def _testimony(self, index: int) -> list[tuple[Testimony, float]]:
@@ -91,21 +91,20 @@ class MovingPoints:
 
 @kernel
 def _vote(
-    points: Array,
+    cells: Array,
+    ranges: Array,
     sizes_m: Array,
     bounds: Array,
-    pose: Array,
-    grid: Array,
     step: float,
     margin_m: float,
     hit_weight: float,
     votes: Array,
 ) -> None:
-    for i in range(len(points)):
-        row, column, distance = locate(pose, grid, points[i, 0], points[i, 1], points[i, 2])
-        if row < 0:
+    for i in range(len(cells)):
+        cell, distance = cells[i], ranges[i]
+        if cell < 0:
             continue
-        least, most, margin = bounds[row, column, 0], bounds[row, column, 1], margin_m + 0.01 * distance
+        least, most, margin = bounds[cell, 0], bounds[cell, 1], margin_m + 0.01 * distance
         if least > distance + margin:
             votes[0, i] += min(_PROOF, sizes_m[i] / (step * distance))
         elif most > distance - margin and abs(least) < distance + margin:

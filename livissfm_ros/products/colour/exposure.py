@@ -11,7 +11,7 @@ _LEVELS = 12, 248  # outside these a level says little about exposure
 _ROUNDS = 4
 _OUTLIER = 0.08
 # A weak pull towards 1 keeps small errors from adding up along a chain of images.
-_PRIOR, _LENS_PRIOR = 1e-3, 0.02
+_PRIOR, _LENS_PRIOR = 1e-3, 0.01
 _MAX_GAIN = 4.0
 
 
@@ -24,7 +24,8 @@ def solve_gains(
     the vignetting to keep where the images do not tell.
     """
     valid = (colours.min(2) >= _LEVELS[0]) & (colours.max(2) <= _LEVELS[1])
-    first, second = np.triu_indices(views.shape[1], 1)
+    first = np.arange(views.shape[1])
+    second = np.roll(first, 1)  # round a ring: the other pairs add little
     points, pairs = np.nonzero(valid[:, first] & valid[:, second])
     if not len(points):
         return np.ones((len(cameras), 3)), known
@@ -45,7 +46,7 @@ def solve_gains(
     for _ in range(_ROUNDS):
         weighted = sparse.csr_matrix(((entries * weights[:, None]).ravel(), *layout), shape)
         normal = weighted.T @ design
-        prior = sparse.diags(np.r_[_PRIOR * normal.diagonal()[:count] + 0.5, 0.5, np.full(known.size, _LENS_PRIOR)])
+        prior = sparse.diags(np.r_[_PRIOR * normal.diagonal()[:count] + 0.25, 0.25, np.full(known.size, _LENS_PRIOR)])
         logs = spsolve((normal + prior).tocsc(), weighted.T @ ratios)
         weights = 1 / (1 + ((ratios.mean(1) - design @ logs.mean(1)) / _OUTLIER) ** 2)
     gains = np.exp(logs[:count] - np.median(logs[np.unique(views[valid])], axis=0))

@@ -79,7 +79,7 @@ def take_samples(
                     continue
                 if maps[int(v + 0.5), int(u + 0.5), 2] == 0:
                     continue
-            samples[taken, 4] = int(min(255 * np.hypot(u - lens[4], v - lens[5]) / radius_px + 0.5, 255))
+            samples[taken, 4] = int(min(255 * np.sqrt((u - lens[4]) ** 2 + (v - lens[5]) ** 2) / radius_px + 0.5, 255))
             u = min(max((u + 0.5) * across - 0.5, 0.0), width - 1.001)
             v = min(max((v + 0.5) * down - 0.5, 0.0), height - 1.001)
             a, b = int(u), int(v)
