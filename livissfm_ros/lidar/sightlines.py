@@ -21,6 +21,7 @@ _MARGIN_M, _MARGIN_SHARE = 0.1, 0.01  # of the range
 _FACING_SLOPE = 0.6  # the tangent of the widest angle of incidence
 _SILENCE_WEIGHT = 0.5  # dark or thin things may send nothing back although they are there
 _THINGS_PER_RANGE = 25  # evidence counts by space, or a van alongside would outvote the street
+_REGION, _MOST_VOTES = 0.25, 5.0  # a cube, in scene distances, and how many of its things count
 _THINNEST_M = 0.15  # a pole
 _INSET = 1.15
 _BENEFIT = 6.0  # of the doubt, in things
@@ -76,11 +77,15 @@ class Sight:
         return (other.things - self.pose[:3, 3]) / ranges[:, None], gone * seen, there * seen
 
 
-def contradiction(one: Sight, other: Sight, noise_m: float) -> float:
+def contradiction(one: Sight, other: Sight, noise_m: float, range_m: float) -> float:
     """The share of things that are gone, along the axis on which it is greatest: a slip moves only those."""
     both = one.testify(other, noise_m), other.testify(one, noise_m)
     directions, gone, there = map(np.concatenate, zip(*both, strict=True))
-    weights = np.square(np.square(directions @ _AXES.T))
+    # A car that overtakes on a bare road would otherwise vouch for a path that follows it.
+    places = np.floor((np.r_[other.things, one.things] - one.pose[:3, 3]) / (_REGION * range_m)).astype(np.int64)
+    regions = np.unique(places @ (1 << 20 * np.arange(3)), return_inverse=True)[1]
+    shares = _MOST_VOTES / np.maximum(np.bincount(regions, gone + there), _MOST_VOTES)
+    weights = np.square(np.square(directions @ _AXES.T)) * shares[regions, None]
     return float((gone @ weights / ((gone + there) @ weights + _BENEFIT)).max())
 
 

@@ -294,7 +294,7 @@ class Mapper:
             return
         rig = replace(state.rig, cameras=tuple(check.camera for check in checks))
         in_use, tracked = [number for number, check in enumerate(checks) if check.usable], state.next_scan
-        if in_use and not (tracker and len(state.odometry.stretches) == 1 and tracker.can_take_views()):
+        if in_use and not (tracker and tracker.can_take_views() and self._went_well(state)):
             self._state, tracker = self._new_state(rig, state.odometry.wary), None
             self._state.first_attempt, state = state.first_attempt, self._state
         state.rig, state.believed, state.cameras_in_use = rig, rig, in_use
@@ -308,6 +308,12 @@ class Mapper:
             self._emit(Progress("adding the cameras", state.next_scan, tracked - WINDOW))
             self._checkpoint()
         self._emit(MapCorrected("cameras joined"))
+
+    def _went_well(self, state: State) -> bool:
+        """Whether every scan so far is in one stretch, to which no witness objects."""
+        state.hear(self._frames)
+        tracked = (state.odometry.stretches[0].sweeps["part"] == 0).sum()
+        return tracked == state.next_scan and not state.witnesses[0].objections()
 
     def _add_views(self, state: State, tracker: Tracker) -> None:
         rows = tracker.stretch.sweeps.rows[["stamp_ns", "part"]].tolist()

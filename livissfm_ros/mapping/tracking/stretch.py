@@ -10,6 +10,7 @@ from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.vision.visual_map import VisualMap
 
 _LONGEST_BLIND_S = 1.1
+_FIRM_M = 0.025
 _SHORTEST_RIDE_S = 3.0
 SWEEP = np.dtype(
     [
@@ -62,7 +63,9 @@ def turned(sweeps: Array, changes: Array) -> Array:
 
 def unknown_sweeps(sweeps: Array) -> Array:
     """Where geometry leaves a direction open and the cameras have not held it just before and after."""
-    located = np.r_[-np.inf, sweeps["time"][sweeps["located"] | ~sweeps["degenerate"]], np.inf]
+    # Geometry fades before it gives out, and coasting then starts from a wrong speed.
+    firm = ~sweeps["degenerate"] & (np.einsum("nii->n", sweeps["covariance"][:, 3:, 3:]) < _FIRM_M**2)
+    located = np.r_[-np.inf, sweeps["time"][sweeps["located"] | firm], np.inf]
     after = np.searchsorted(located, sweeps["time"])
     since, until = sweeps["time"] - located[after - 1], located[after] - sweeps["time"]
     blind_s = since + np.where(np.isinf(until), 0, until)

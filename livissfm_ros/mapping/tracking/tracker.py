@@ -204,10 +204,8 @@ class Tracker:
         self._add_views(views, sweep, known=attempt.cameras is not None or not degeneracy.open)
 
     def can_take_views(self) -> bool:
-        """Whether cameras would have changed nothing so far, and the map still has all that they saw."""
-        rows, kept = self.stretch.sweeps.rows, self.local.older or self.local.window
-        sure = not rows["degenerate"].any() and np.median(rows["constraint"]) > _FAINT_CONSTRAINT
-        return bool(sure and not rows["suspect"].any() and kept[0].number == 0)
+        """Whether geometry has held every direction so far, and the map still has all that they saw."""
+        return not self.stretch.sweeps["degenerate"].any() and (self.local.older or self.local.window)[0].number == 0
 
     def take_views(self, views: Sequence[View]) -> None:
         """Of sweeps that were tracked without them."""

@@ -98,8 +98,8 @@ class Witness:
             stamp_ns, near_m, range_m, noise_m = sweeps[["stamp_ns", "near_m", "range_m", "noise_m"]][number].tolist()
             return Sight.of(read(stamp_ns), trajectory, self._grid, near_m, range_m, noise_m, self._mounts[0])
 
-        noises_m = sweeps["noise_m"]
-        rows["contradiction"] = [contradiction(sight(a), sight(b), float(noises_m[b])) for a, b in pairs.tolist()]
+        sizes_m = sweeps[["noise_m", "range_m"]]
+        rows["contradiction"] = [contradiction(sight(a), sight(b), *sizes_m[b].tolist()) for a, b in pairs.tolist()]
         return rows
 
     def _partner(self, trajectory: Trajectory, sweeps: Array) -> int:
