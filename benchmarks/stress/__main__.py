@@ -41,7 +41,7 @@ def main() -> int:
     print(", ".join(f"{outcome}: {counts[outcome]}" for outcome in OUTCOMES.values()))
     print("Cameras:", dict(sum((Counter(row["cameras"]) for row in rows), Counter())))
     if not options.no_peer:
-        print(f"KISS-ICP, which gives no verdict: {sum(row['kiss_icp_right'] for row in rows)} right")
+        print("KISS-ICP, which gives no verdict:", dict(Counter(row["kiss_icp"] for row in rows)))
     wrong = counts["wrong and says so"] + counts["wrong and silent"]
     return int(counts["wrong and silent"] > 0 or max(wrong, counts["false alarm"]) > 0.02 * len(rows))
 

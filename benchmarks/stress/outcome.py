@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ OUTCOMES = {
     (False, False): "wrong and silent",
 }
 _LEAST_MAPPED = 0.95
+_PEER_S = 15.0
 
 
 def map_case(case: Case) -> MapResult:
@@ -53,7 +55,8 @@ def measure(bench: Bench, with_peer: bool, seed: int) -> dict[str, Any]:
     row["cameras"] |= {"sound": len(sound), "sound but named": len(sound & named)}
     row["warnings"] = result.warnings
     if with_peer:
-        row["kiss_icp_right"] = _peer_ate_m(case) <= case.tolerance_m
+        error_m = _peer_ate_m(case)
+        row["kiss_icp"] = "stopped" if error_m is None else "right" if error_m <= case.tolerance_m else "wrong"
     return row
 
 
@@ -62,13 +65,14 @@ def _ate_m(case: Case, stamps_ns: Array, poses: Array) -> float:
     return float(np.sqrt(np.mean(np.sum((transform(align_points(ours, true), ours) - true) ** 2, axis=1))))
 
 
-def _peer_ate_m(case: Case) -> float:
-    """KISS-ICP's pose is that of a scan's last point."""
+def _peer_ate_m(case: Case) -> float | None:
+    """None if it stalls, as it does for minutes once it is lost. Its pose is that of a scan's last point."""
     scans = [scan for scan in case.scans if len(scan.points)]
     times = [np.zeros(0) if scan.offsets_s is None else scan.offsets_s.astype(float) for scan in scans]
     phases = [(each - each.min()) / np.ptp(each) if len(each) else each for each in times]
     ends_ns = np.array(
         [scan.stamp_ns + round(each.max() * 1e9 if len(each) else 0) for scan, each in zip(scans, times)]
     )
-    poses = kiss_icp(zip((scan.points.astype(float) for scan in scans), phases), case.range_m)
-    return _ate_m(case, ends_ns, np.array(poses))
+    deadline, given = time.monotonic() + _PEER_S, zip((scan.points.astype(float) for scan in scans), phases)
+    poses = kiss_icp(takewhile(lambda _: time.monotonic() < deadline, given), case.range_m)
+    return _ate_m(case, ends_ns, np.array(poses)) if len(poses) == len(scans) else None
