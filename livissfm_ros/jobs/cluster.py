@@ -88,7 +88,7 @@ class Cluster(Workers):
         except (RuntimeError, OSError, ValueError) as error:
             raise InputError(
                 f"This machine cannot join the cluster at {address} ({' '.join(str(error).split())[:200]}): run "
-                f"`ray start --address {address}` here, with the cluster's versions of Ray and Python."
+                f"`ray start --address {address}` here, with the cluster's token and versions of Ray and Python."
             ) from None
 
     def _check_machines(self) -> None:

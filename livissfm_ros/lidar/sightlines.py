@@ -77,15 +77,18 @@ class Sight:
         return (other.things - self.pose[:3, 3]) / ranges[:, None], gone * seen, there * seen
 
 
-def contradiction(one: Sight, other: Sight, noise_m: float, range_m: float) -> float:
-    """The share of things that are gone, along the axis on which it is greatest: a slip moves only those."""
+def contradiction(one: Sight, other: Sight, noise_m: float, range_m: float = 0.0) -> float:
+    """The share of things that are gone, along the axis on which it is greatest: a slip moves only those.
+
+    With the scene's distance, no place has many votes, or a lone car would vouch for a path that follows it.
+    """
     both = one.testify(other, noise_m), other.testify(one, noise_m)
     directions, gone, there = map(np.concatenate, zip(*both, strict=True))
-    # A car that overtakes on a bare road would otherwise vouch for a path that follows it.
-    places = np.floor((np.r_[other.things, one.things] - one.pose[:3, 3]) / (_REGION * range_m)).astype(np.int64)
-    regions = np.unique(places @ (1 << 20 * np.arange(3)), return_inverse=True)[1]
-    shares = _MOST_VOTES / np.maximum(np.bincount(regions, gone + there), _MOST_VOTES)
-    weights = np.square(np.square(directions @ _AXES.T)) * shares[regions, None]
+    weights = np.square(np.square(directions @ _AXES.T))
+    if range_m:
+        places = np.floor((np.r_[other.things, one.things] - one.pose[:3, 3]) / (_REGION * range_m)).astype(np.int64)
+        regions = np.unique(places @ (1 << 20 * np.arange(3)), return_inverse=True)[1]
+        weights *= (_MOST_VOTES / np.maximum(np.bincount(regions, gone + there), _MOST_VOTES))[regions, None]
     return float((gone @ weights / ((gone + there) @ weights + _BENEFIT)).max())
 
 

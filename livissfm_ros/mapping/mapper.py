@@ -177,7 +177,7 @@ class Mapper:
             self._calibrate_if_due(state)
             self._relay.take_over(state)
         self._report_progress(state)
-        self._checkpoint()
+        self._checkpoint(now=state.baton is not None)
 
     @staticmethod
     def _camera_check_due(state: State) -> bool:

@@ -17,7 +17,7 @@ from livissfm_ros.mapping.adjustment.bundle import adjust
 from livissfm_ros.mapping.adjustment.calibration import Belief, calibration_prior, stepped_rig
 from livissfm_ros.mapping.adjustment.landmarks import LandmarkProblem
 from livissfm_ros.mapping.adjustment.planes import plane_problem
-from livissfm_ros.mapping.adjustment.priors import PosePriors, held_knots, motion_prior
+from livissfm_ros.mapping.adjustment.priors import PosePriors, held_knots, measured_motions, motion_prior
 from livissfm_ros.mapping.adjustment.whole_piece import time_weight
 from livissfm_ros.sensors.frames import Scan
 from livissfm_ros.sensors.rig import Rig, RigCamera, RigLidar
@@ -166,6 +166,9 @@ def test_prior_jacobians_match_finite_differences():
     belief = Belief(stepped_rig(RIG, np.full((EXTRA, 6), 1e-3)), np.array([50, 50]), 10, 0.2)
     assert_derivatives(lambda step: motion_prior(stepped(truth, None, step)[0]), 1e-6, curvature=False)
     assert_derivatives(lambda step: priors.factors(stepped(truth, None, step)[0]), 1e-6, curvature=False)
+    poses, variances = truth.knot_poses(), np.tile(np.arange(1.0, 7), (KNOTS - 1, 1))
+    motions = np.linalg.inv(poses[:-1]) @ poses[1:]
+    assert_derivatives(lambda step: measured_motions(motions, variances, stepped(truth, None, step)[0]), 1e-6)
     assert_derivatives(lambda step: calibration_prior(stepped(truth, None, step)[2], belief, KNOTS), 1e-6, False, 1e-2)
 
 

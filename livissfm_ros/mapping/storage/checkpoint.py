@@ -4,6 +4,7 @@ import hashlib
 import json
 import zipfile
 from collections.abc import Iterable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,8 @@ def _encoded(state: object) -> dict[str, Any]:
         if id(value) in objects:
             return {"same": objects[id(value)]}
         objects[id(value)] = len(objects)
-        return {"class": _name(type(value)), "fields": {name: encode(item) for name, item in vars(value).items()}}
+        own = (name for name in vars(value) if not isinstance(getattr(type(value), name, None), cached_property))
+        return {"class": _name(type(value)), "fields": {name: encode(vars(value)[name]) for name in own}}
 
     text = json.dumps(encode(state))
     small = b"".join(arrays.pop("small", []))

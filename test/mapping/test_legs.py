@@ -1,0 +1,149 @@
+"""A recording tracked in legs, and a long piece adjusted in sections."""
+
+from concurrent.futures import Future
+
+import numpy as np
+import pytest
+
+from livissfm_ros.mapping import mapper as mapper_module
+from livissfm_ros.mapping.adjustment import long_piece
+from livissfm_ros.mapping.events import ScanRegistered
+from livissfm_ros.mapping.legs import leg as leg_module
+from livissfm_ros.mapping.legs import relay
+from livissfm_ros.mapping.mapper import Mapper
+from livissfm_ros.sensors.frames import Scan
+from livissfm_ros.sensors.rig import Rig
+from livissfm_ros.simulation import record
+from livissfm_ros.simulation.evaluate import ate_m, calibration_error
+from livissfm_ros.tasks import Workers
+
+
+class Noting(Workers):
+    def __init__(self):
+        self.legs = []
+
+    def submit(self, function, leg, *arguments):
+        self.legs.append(leg)
+        return super().submit(function, leg, *arguments)
+
+
+class Backwards(Workers):
+    """Many at once, of which the newest ends first."""
+
+    count = 16
+
+    def __init__(self):
+        self.waiting = []
+
+    def submit(self, function, *arguments):
+        self.waiting.append((future := Future(), function, arguments))
+        return future
+
+    def do_one(self):
+        for future, function, arguments in self.waiting[-1:]:
+            future.set_result(function(*arguments))
+            self.waiting.pop()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_legs():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(relay, "_LEG_SCANS", 50)
+        patch.setattr(relay, "_LEAST_LEG_SCANS", 44)
+        yield
+
+
+@pytest.fixture(scope="module")
+def walk(tmp_path_factory):
+    options = {"image_size": (400, 400), "points_per_s": 40_000, "standstill_s": 0, "cameras": 1}
+    return record("lap", 7, tmp_path_factory.mktemp("walk"), duration_s=26, **options)
+
+
+def fed(folder, rig, frames, workers, observer=lambda event: None):
+    frames = [frame for frame in frames if rig.cameras or isinstance(frame, Scan)]
+    mapper = Mapper(rig, folder, None, workers, sum(isinstance(frame, Scan) for frame in frames))
+    mapper.subscribe(observer)
+    for frame in frames:
+        mapper.add_scan(frame) if isinstance(frame, Scan) else mapper.add_image(frame)
+    return mapper
+
+
+def poses_of(result):
+    stamps_ns = result.pieces[0].scans["stamp_ns"]
+    return stamps_ns, result.pieces[0].trajectory.at_stamps(stamps_ns)
+
+
+@pytest.fixture(scope="module")
+def in_legs(walk, tmp_path_factory):
+    workers, events = Noting(), []
+    mapper = fed(tmp_path_factory.mktemp("legs"), walk.published_rig, walk.frames(), workers, events.append)
+    return mapper.finish(), workers.legs, [event for event in events if isinstance(event, ScanRegistered)]
+
+
+def test_legs_join_into_one_smooth_path_whose_tracks_run_across_the_seams(walk, in_legs):
+    result, legs, events = in_legs
+    assert [bool(leg.after) for leg in legs] == [True, False, False, False]
+    assert (len(result.pieces), result.warnings) == (1, [])
+    assert ate_m(walk, *poses_of(result)) < 0.01
+    assert [event.stamp_ns for event in events] == walk.scan_stamps_ns.tolist()
+    assert ate_m(walk, walk.scan_stamps_ns, np.array([event.odom_from_lidar for event in events])) < 0.03
+    piece = result.pieces[0]
+    assert len(piece.images) == result.images
+    seen_ns, landmarks = piece.images["stamp_ns"][piece.observations["image"]], piece.observations["landmark"]
+    for leg in legs:
+        after = seen_ns > leg.intake.scans[leg.overlap]
+        assert len(np.intersect1d(landmarks[after], landmarks[~after])) > 30
+
+
+def test_neither_the_order_of_legs_nor_a_kill_changes_the_map(walk, in_legs, tmp_path, monkeypatch):
+    workers = Backwards()
+    mapper = fed(tmp_path, walk.published_rig, walk.frames(), workers)
+    for _ in mapper.catch_up():
+        if mapper.scans_done > 150:
+            break
+        workers.do_one()
+    monkeypatch.setattr(leg_module, "save_leg", lambda *_: pytest.fail("A leg was tracked twice."))
+    result = fed(tmp_path, walk.published_rig, walk.frames(), Workers()).finish()
+    assert poses_of(result)[1] == pytest.approx(poses_of(in_legs[0])[1], abs=1e-9)
+
+
+def test_a_leg_that_starts_wrongly_is_tracked_again_from_the_one_before(walk, tmp_path, monkeypatch):
+    class Stretching(Noting):
+        def submit(self, function, leg, frames, folder):
+            name = super().submit(function, leg, frames, folder)
+            if not leg.after:
+                course = leg_module.load_leg(folder, name.result())
+                course.odometry.stretches[0].trajectory.positions *= 1.3
+                leg_module.save_leg(course, folder, name.result())
+            return name
+
+    workers = Stretching()
+    result = fed(tmp_path, Rig(), walk.frames(), workers).finish()
+    assert sum(bool(leg.after) for leg in workers.legs) == 4
+    assert len(result.pieces[0].scans) == result.scans
+    assert ate_m(walk, *poses_of(result)) < 0.01
+
+
+def test_a_blinded_lidar_across_a_seam_loses_only_those_scans(walk, tmp_path):
+    scans = [frame for frame in walk.frames() if isinstance(frame, Scan)]
+    blind = range(150, 176)
+    scans = [Scan(scan.stamp_ns, np.ones((3, 3), "f4")) if k in blind else scan for k, scan in enumerate(scans)]
+    result = fed(tmp_path, Rig(), scans, Workers()).finish()
+    mapped = np.concatenate([piece.scans["stamp_ns"] for piece in result.pieces])
+    assert sorted(mapped) == [scan.stamp_ns for k, scan in enumerate(scans) if k not in blind]
+    assert ate_m(walk, *poses_of(result)) < 0.02
+
+
+def test_a_piece_adjusted_in_sections_is_as_good_as_in_one(walk, in_legs, tmp_path, monkeypatch):
+    monkeypatch.setattr(mapper_module, "LONG_SWEEPS", 100)
+    monkeypatch.setattr(long_piece, "_SECTION_SWEEPS", 100)
+    monkeypatch.setattr(long_piece, "_KEYS", 60)
+    result = fed(tmp_path, walk.published_rig, walk.frames(), Workers()).finish()
+    assert ate_m(walk, *poses_of(result)) < 1.5 * ate_m(walk, *poses_of(in_legs[0]))
+    assert calibration_error(walk, result.rig).clock_s < 0.002
+    piece, errors = result.pieces[0], []
+    for image, pose in enumerate(np.linalg.inv(piece.map_from_cameras(result.rig))):
+        seen = piece.observations[piece.observations["image"] == image]
+        points = piece.landmarks[seen["landmark"]] @ pose[:3, :3].T + pose[:3, 3]
+        errors += list(result.rig.cameras[0].lens.project(points) - seen["pixel"])
+    assert np.linalg.norm(errors, axis=1).mean() < 1.0
