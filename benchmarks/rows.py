@@ -8,8 +8,8 @@ from typing import Any
 from benchmarks.any_camera import as_video, drifting_clock, in_the_bag, real_uncalibrated
 from benchmarks.bench import Bench
 from benchmarks.measures import Figures, against_truth, evo_ate_m, of_report, reference_of, thickness_against_reference
-from benchmarks.processes import Run
 from benchmarks.reuse import from_random_starts, in_parts, two_walks
+from benchmarks.scale import hour, serial_share, timing, video_4k
 from benchmarks.survey import against_surfaces, level, real_planes, street
 from livissfm_ros import Results
 from livissfm_ros.jobs.output_folder import read_json
@@ -76,33 +76,19 @@ def _peer(peer: str, name: str, bench: Bench) -> Figures:
     return {"ate_m": error_m, "wall_s": run.wall_s, "memory_mb": run.memory_mb}
 
 
-def _timing(run: Run, other_s: float) -> Figures:
-    times = {"time_ratio": run.wall_s / other_s, "wall_s": run.wall_s, "against_s": other_s, "cpu_s": run.cpu_s}
-    return times | {"memory_mb": run.memory_mb, "scans_lost": of_report(run)["scans_lost"]}
-
-
 def _against_peer(peer: str, name: str, bench: Bench) -> Figures:
     bag = bench.real(name) / "bag" if name in _REAL else bench.simulated(name).bag
     bench.warm_up()
     ours, theirs = bench.product(bag, *([] if peer == "pycolmap" else ["--no-cameras"])), bench.peer(peer, bag)
     registered = read_json(theirs.out / "report.json").get("images_registered")
     images = {} if registered is None else {"against_images": registered}
-    return _timing(ours, theirs.wall_s) | {"against_memory_mb": theirs.memory_mb} | images
+    return timing(ours, theirs.wall_s) | {"against_memory_mb": theirs.memory_mb} | images
 
 
 def _against_length(bench: Bench, **options: Any) -> Figures:
     truth = bench.simulated("lap", **options)
     bench.warm_up()
-    return _timing(bench.product(truth.bag), truth.duration_s)
-
-
-def _ten_times(bench: Bench) -> Figures:
-    long = bench.simulated("lap", laps=3, duration_s=200.0)
-    short = bench.simulated("lap", laps=3, duration_s=long.duration_s / 10)
-    bench.warm_up()
-    first, second = bench.product(short.bag, label="short"), bench.product(long.bag, label="long")
-    memory = {"against_memory_mb": first.memory_mb, "memory_ratio": second.memory_mb / first.memory_mb}
-    return _timing(second, first.wall_s) | memory
+    return timing(bench.product(truth.bag), truth.duration_s)
 
 
 def _speed(measure: Callable[[Bench], Figures], ratio: float, seeded: bool = True, **limits: float) -> Row:
@@ -178,13 +164,15 @@ ROWS = {
     ),
     "reuse/corridors": Row(partial(from_random_starts, scene="corridors", starts=15), {"wrong": 0}),
     "reuse/other_building": Row(partial(from_random_starts, scene="lap", starts=15, other_building=True), {"wrong": 0}),
-    "speed/kitti_04": _speed(partial(_against_peer, "pycolmap", "kitti_04"), 0.1, False),
+    "speed/kitti_04": _speed(partial(_against_peer, "pycolmap", "kitti_04"), 0.05, False),
     "speed/kitti_0005": _speed(partial(_against_peer, "pycolmap", "kitti_0005"), 0.1, False),
-    "speed/kitti_00_lidar": _speed(partial(_against_peer, "kiss_slam", "kitti_00_lidar"), 1.0, False),
-    "speed/drive": _speed(partial(_against_peer, "kiss_slam", "drive"), 1.0),
-    "speed/lap": _speed(_against_length, 2.0),
+    "speed/kitti_00_lidar": _speed(partial(_against_peer, "kiss_slam", "kitti_00_lidar"), 0.6, False),
+    "speed/drive": _speed(partial(_against_peer, "kiss_slam", "drive"), 0.6),
+    "speed/lap": _speed(_against_length, 0.5),
     "speed/large_images": _speed(partial(_against_length, image_size=(3040, 4032), duration_s=10.0), 5.0),
-    "speed/ten_times": _speed(_ten_times, 12.0, memory_ratio=2.0),
+    "speed/video_4k": Row(video_4k, {"time_ratio": 1.5}, _IMAGES),
+    "scale/serial_share": Row(serial_share, {"serial_share": 0.1, **_HANDHELD}),
+    "scale/hour": Row(hour, {"time_ratio": 11, "memory_ratio": 1.5, "memory_mb": 2000, **_HANDHELD}),
 }
 for _variant, _settings in _ABLATION.items():
     _flags = tuple(word for setting in _settings for word in ("--set", f"mapping.{setting}"))

@@ -35,5 +35,8 @@ class Workers:
         while waiting:
             yield waiting.popleft().result()
 
+    def rest(self) -> None:
+        """Free what idle workers hold, until there are tasks again."""
+
     def close(self) -> None:
         """Drop whatever still runs."""

@@ -7,7 +7,8 @@ from pathlib import Path
 from livissfm_ros.sensors.frames import Image, Scan
 
 _SAMPLE_SCANS = 10
-_POINT_BYTES = 20 + 16  # in the workspace, and in fusion's tiles
+_POINT_BYTES = 20 + 20  # in the workspace, and in fusion's tiles
+_SCAN_BYTES = 200_000  # its sweeps, and its share of places and legs
 
 
 def with_forecast(
@@ -16,7 +17,7 @@ def with_forecast(
     """The same frames. It only warns, as space can be freed while the run goes on."""
     scans, size = 0, 0
     for frame in frames:
-        size += len(frame.points) * _POINT_BYTES if isinstance(frame, Scan) else len(frame.encoded)
+        size += len(frame.points) * _POINT_BYTES + _SCAN_BYTES if isinstance(frame, Scan) else len(frame.encoded)
         scans += isinstance(frame, Scan)
         if isinstance(frame, Scan) and scans == _SAMPLE_SCANS:
             stored = sum(file.stat().st_size for file in folder.glob("frames/*/[!.]*"))

@@ -186,6 +186,7 @@ class Job:
             (staging / "config.yaml").write_text(settings_to_text(self.settings), encoding="utf-8")
             save_result(result, staging / WORKSPACE / workspace.RESULT)
         self.published = result
+        self._workers.rest()  # a node may go on for days
         workspace.drop_other_runs(self._output.workspace, self.folder)
         return report
 

@@ -54,6 +54,12 @@ class Processes(Workers):
         self.apart = True
         return self._callers.submit(self._call, function, arguments)
 
+    def rest(self) -> None:
+        with suppress(queue.Empty):
+            while worker := self._idle.get_nowait():
+                self._all.remove(worker)
+                worker.stop()
+
     def close(self) -> None:
         with self._lock:
             self._closed = True

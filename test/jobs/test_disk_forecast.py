@@ -9,4 +9,4 @@ from livissfm_ros.sensors.frames import Scan
 def test_a_recording_that_the_disk_will_not_hold_is_named_at_once(tmp_path, expected_scans, warnings):
     scans, said = [Scan(stamp_ns, np.ones((100, 3), np.float32), None, None) for stamp_ns in range(20)], []
     assert len(list(with_forecast(scans, expected_scans, tmp_path, said.append))) == 20
-    assert len(said) == warnings and all("36000000.0 GB" in text for text in said)
+    assert len(said) == warnings and all("2040000000.0 GB" in text for text in said)

@@ -22,6 +22,10 @@ def test_a_lost_worker_costs_only_its_task_and_errors_come_back(tmp_path):
     with closing(Processes()) as workers:
         workers.start(2)
         assert list(workers.map(die_once, [tmp_path / "a", tmp_path / "b"])) == ["a", "b"]
+        before = workers.submit(os.getpid).result()
+        workers.rest()
+        with pytest.raises(ProcessLookupError):
+            os.kill(before, 0)
         with pytest.raises(FileNotFoundError):
             workers.submit(os.stat, tmp_path / "c").result()
         with pytest.raises(LivissfmError, match="died on the same task"):

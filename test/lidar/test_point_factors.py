@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -46,6 +48,15 @@ def test_exactly_the_open_directions_are_found(surface, options, free):
     assert np.abs(degeneracy.projector[:, free]).max(initial=0) < 0.05
     turn = np.eye(3)[free[0]] if free and free[0] < 3 else np.zeros(3)
     assert np.abs(open_axis(degeneracy.projector, 4.0)) == pytest.approx(turn, abs=0.02)
+
+
+def test_a_direction_that_cameras_carry_is_taken_back_only_by_clear_geometry():
+    corridor, corner = factors_of(walls, axes=(1, 2)), factors_of(walls)
+    chance = np.zeros((6, 6))
+    chance[3, 3] = 5 * corridor.moments[3, 3]
+    by_chance = replace(corridor, firmness=corridor.firmness + chance)
+    assert [find_degeneracy(by_chance, carried=carried).open for carried in (False, True)] == [0, 1]
+    assert find_degeneracy(corner, carried=True).open == 0
 
 
 def test_the_intensity_weight_does_not_depend_on_the_sensors_scale():
