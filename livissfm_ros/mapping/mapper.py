@@ -254,12 +254,12 @@ class Mapper:
     def _announce(self, state: State, until_ns: float = inf) -> None:
         """The scans that are new in the path."""
         for number, stretch in enumerate(state.odometry.stretches):
-            if stretch.sweeps["stamp_ns"][-1] <= self._announced_ns:
+            if (stamps_ns := stretch.sweeps["stamp_ns"])[-1] <= self._announced_ns:
                 continue
-            rows = stretch.sweeps.rows[stretch.sweeps["stamp_ns"].searchsorted(self._announced_ns, "right") :]
+            rows = stretch.sweeps.rows[bisect_right(stamps_ns, self._announced_ns) : bisect_right(stamps_ns, until_ns)]
             map_from_odom = state.atlas.map_from_odom(number)
             for stamp_ns, covariance in zip(rows["stamp_ns"].tolist(), rows["covariance"], strict=True):
-                if self._announced_ns < stamp_ns <= until_ns:
+                if stamp_ns > self._announced_ns:
                     self._announced_ns, pose = stamp_ns, stretch.trajectory.at_stamps(stamp_ns)
                     self._emit(ScanRegistered(stamp_ns, pose, map_from_odom, covariance.astype(float)))
 

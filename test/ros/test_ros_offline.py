@@ -14,6 +14,7 @@ from rosbags.typesys import Stores, get_typestore
 pytest.importorskip("rclpy", reason="needs ROS 2, or its wheels")
 
 from diagnostic_msgs.msg import DiagnosticStatus
+from nav_msgs.msg import Path
 from ros_harness import SLOW_MAPPER
 
 from livissfm_ros import simulation
@@ -49,6 +50,18 @@ def test_an_interrupted_and_repeated_run_gives_the_command_lines_map(ros, walk, 
         np.testing.assert_allclose(rows, wanted, rtol=0, atol=1e-4)
         for key in ("scans", "scans_registered", "images", "images_registered", "warnings", "topics"):
             assert report_in(out)[key] == expected.report[key]
+
+
+def test_a_bag_in_legs_is_seen_to_grow_and_gives_the_command_lines_map(ros, tmp_path):
+    long = simulation.record("lap", 1, tmp_path / "lap", duration_s=30, cameras=0, points_per_s=20_000)
+    expected = run(long.bag, tmp_path / "by command")
+    paths = ros.listen(Path, "/livissfm/trajectory", latched=True)
+    reader, mapper = start_pair(ros, long.bag, tmp_path / "by nodes")
+    ros.wait(lambda: list((tmp_path / "by nodes").glob("workspace/*/legs/*.npz")), reader, mapper)
+    assert [ros.exit_status(mapper), ros.exit_status(reader)] == [0, 0]
+    assert (tmp_path / "by nodes" / "trajectory.tum").read_text() == (expected.folder / "trajectory.tum").read_text()
+    lengths = [len(path.poses) for path in paths]
+    assert (lengths == sorted(lengths), len(set(lengths)) > 2, lengths[-1]) == (True, True, 300)
 
 
 def test_doubts_come_first_in_the_log_and_the_diagnostics_while_mapping_and_after(ros, tmp_path):
