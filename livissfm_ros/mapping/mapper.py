@@ -6,19 +6,18 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from math import inf
 from pathlib import Path
 
 from livissfm_ros.errors import InputError
 from livissfm_ros.kernels import on_this_thread
 from livissfm_ros.lidar.sweep import FARTHEST_M
-from livissfm_ros.mapping.adjustment.calibration import cameras_moved, reveals_calibration
-from livissfm_ros.mapping.adjustment.long_piece import LONG_SWEEPS, adjust_long_piece
-from livissfm_ros.mapping.adjustment.whole_piece import adjust_piece, blurs, drop_outliers, follow_clocks, load_sweeps
+from livissfm_ros.mapping.announcer import Announcer
 from livissfm_ros.mapping.assembly import Assembly, assemble
 from livissfm_ros.mapping.calibration.camera_check import check_cameras, moving_times
 from livissfm_ros.mapping.calibration.lidar_check import LidarCheck
-from livissfm_ros.mapping.events import Doubted, Event, MapCorrected, Progress, ScanRegistered
+from livissfm_ros.mapping.calibration.on_the_way import refine_cameras
+from livissfm_ros.mapping.events import Event, MapCorrected, Progress
+from livissfm_ros.mapping.final_adjustment import adjust_pieces
 from livissfm_ros.mapping.legs.relay import Relay
 from livissfm_ros.mapping.loops.closing import join_pieces
 from livissfm_ros.mapping.loops.cutting import add_places
@@ -32,7 +31,6 @@ from livissfm_ros.mapping.summary import summarise
 from livissfm_ros.mapping.tracking.local_map import WINDOW
 from livissfm_ros.mapping.tracking.odometry import Odometry
 from livissfm_ros.mapping.tracking.tracker import Tracker
-from livissfm_ros.mapping.verdict.doubts import doubts_in_tracking
 from livissfm_ros.mapping.verdict.second_attempt import better_attempt, troubled_spans
 from livissfm_ros.mapping.verdict.witness import Witness
 from livissfm_ros.sensors.frames import Image, Scan
@@ -68,9 +66,8 @@ class Mapper:
         self._rig, self._folder, self._settings = rig, folder, settings or MappingSettings()
         self._intake = Intake(rig)
         self._frames = PreparedFrames(folder / "prepared", self.store, self._intake.batch, rig, self._settings)
-        self._observers: list[Callable[[Event], None]] = []
+        self._announcer = Announcer()
         self._seconds: dict[str, float] = defaultdict(float)
-        self._announced_ns = self._doubted_ns = -1
         self._started = time.monotonic()
         self._checkpoint_due = self._started + 2 * _CHECKPOINT_S
         self._lidar_check = LidarCheck(rig, self._settings.self_calibration)
@@ -85,10 +82,10 @@ class Mapper:
     def scans_done(self) -> int:
         """Of those that were added, about how many are behind it."""
         tracked = [] if self._state.baton else self._intake.scans[self._state.next_scan - 1 : self._state.next_scan]
-        return bisect_right(self._intake.all_scans, max([self._announced_ns, *tracked]))
+        return bisect_right(self._intake.all_scans, max([self._announcer.announced_ns, *tracked]))
 
     def subscribe(self, observer: Callable[[Event], None]) -> None:
-        self._observers.append(observer)
+        self._announcer.observers.append(observer)
 
     def add_scan(self, scan: Scan) -> None:
         if self._intake.is_new(self._intake.all_scans, scan.stamp_ns):
@@ -119,7 +116,7 @@ class Mapper:
         while self._state.odometry.handed_over:
             self._follow_legs(self._state, ended=True)
             yield
-        self._announce(self._state)
+        self._announcer.scans(self._state)
 
     def finish(self) -> MapResult:
         """Map what is left, adjust everything together, and return the map in the frame of its first scan."""
@@ -137,12 +134,13 @@ class Mapper:
                 state.atlas.graph.optimise()
             state.pieces, state.rounds = assemble(state.odometry.stretches, state.atlas), 0
         with self._stage("final adjustment"):
-            self._adjust(state, state.pieces)
+            read = self._frames.for_task(self._intake.batch).sweeps
+            adjust_pieces(state, state.pieces, read, self._settings, self._workers, self._adjusted)
         with self._stage("verdict"):
             for piece in state.pieces:
                 witness = Witness.review(state.witnesses, piece.trajectory, piece.sweeps, self._frames.scan)
                 piece.objections = witness.objections()
-        self._emit(MapCorrected("final adjustment"))
+        self._announcer.emit(MapCorrected("final adjustment"))
         return self._result(state.pieces, final=True)
 
     def _new_state(self, rig: Rig, wary: Sequence[tuple[int, int]] = ()) -> State:
@@ -195,7 +193,7 @@ class Mapper:
             self._track_the_rest()
         else:
             self._follow_odometry(state)
-            self._announce(state)
+            self._announcer.scans(state)
 
     def _reconsider(self) -> None:
         """Where the witnesses object, track again another way, and keep the attempt that they contradict less."""
@@ -208,7 +206,7 @@ class Mapper:
         if (first := self._state.first_attempt) is not None:
             self._state.first_attempt = None
             self._state = better_attempt(first, self._state, len(self._intake.scans))
-            self._emit(MapCorrected("mapped again"))
+            self._announcer.emit(MapCorrected("mapped again"))
         self._state.reconsidered = True
 
     def _map_scan(self, state: State, stamp_ns: int) -> None:
@@ -216,7 +214,7 @@ class Mapper:
             state.track(stamp_ns, self._intake.key_images, self._frames)
         state.next_scan, state.pieces = state.next_scan + 1, None
         self._follow_odometry(state)
-        self._announce(state)
+        self._announcer.scans(state)
 
     def _follow_legs(self, state: State, ended: bool) -> None:
         """While it waits, it announces the last leg's scans one by one, so that the map is seen to grow."""
@@ -224,13 +222,12 @@ class Mapper:
         with self._stage("registration"):
             grown = self._relay.advance(state, ended, _PATIENCE_S * ended)
         if grown:
-            self._announce(state, until_ns=tracked_ns)
+            self._announcer.scans(state, until_ns=tracked_ns)
             state.pieces = None
             self._follow_odometry(state)
             self._calibrate_if_due(state)
             self._checkpoint()
-        following = bisect_right(self._intake.scans, self._announced_ns)
-        self._announce(state, until_ns=self._intake.scans[min(following, state.next_scan - 1)])
+        self._announcer.one_scan(state)
         self._report_progress(state)
 
     def _follow_odometry(self, state: State) -> None:
@@ -238,34 +235,16 @@ class Mapper:
             with self._stage("loops"), on_this_thread():
                 corrected = add_places(state, self._frames, self._folder / "places")
             if corrected:
-                self._emit(MapCorrected("loop"))
+                self._announcer.emit(MapCorrected("loop"))
         if state.odometry.tracker and state.next_scan % _SCANS_PER_CHECK:
             return
-        first = max(len(state.witnesses) - 1, 0) if not state.baton else 0
         with self._stage("verdict"):
             state.hear(self._frames)
-            for stretch, witness in zip(state.odometry.stretches[first:], state.witnesses[first:], strict=True):
-                settled = stretch.sweeps.rows[: state.odometry.settled(stretch)]
-                for doubt in doubts_in_tracking(settled, witness.objections(), self._intake.scans[0]):
-                    if doubt.end_ns > self._doubted_ns and state.cameras_in_use is not None:
-                        self._doubted_ns = doubt.end_ns
-                        self._emit(Doubted(doubt))
-
-    def _announce(self, state: State, until_ns: float = inf) -> None:
-        """The scans that are new in the path."""
-        for number, stretch in enumerate(state.odometry.stretches):
-            if (stamps_ns := stretch.sweeps["stamp_ns"])[-1] <= self._announced_ns:
-                continue
-            rows = stretch.sweeps.rows[bisect_right(stamps_ns, self._announced_ns) : bisect_right(stamps_ns, until_ns)]
-            map_from_odom = state.atlas.map_from_odom(number)
-            for stamp_ns, covariance in zip(rows["stamp_ns"].tolist(), rows["covariance"], strict=True):
-                if stamp_ns > self._announced_ns:
-                    self._announced_ns, pose = stamp_ns, stretch.trajectory.at_stamps(stamp_ns)
-                    self._emit(ScanRegistered(stamp_ns, pose, map_from_odom, covariance.astype(float)))
+            self._announcer.doubts(state, self._intake.scans[0])
 
     def _report_progress(self, state: State) -> None:
         if state.first_attempt:
-            self._emit(Progress("mapping again", state.next_scan, len(self._intake.scans)))
+            self._announcer.emit(Progress("mapping again", state.next_scan, len(self._intake.scans)))
 
     def _check_lidars(self, state: State, last_chance: bool) -> bool:
         """Returns whether all begins again, as the scans turn out to be other than they were taken for."""
@@ -275,7 +254,7 @@ class Mapper:
             self._state = self._new_state(self._rig)
             self._frames.correct(self._state.rig)
             self._checkpoint(now=True)
-            self._emit(MapCorrected("mapped again"))
+            self._announcer.emit(MapCorrected("mapped again"))
         return changed
 
     def _check_cameras(self, state: State, tracker: Tracker | None, last_chance: bool) -> None:
@@ -283,12 +262,12 @@ class Mapper:
         stretch = max(state.odometry.stretches, key=lambda stretch: len(stretch.sweeps), default=None)
         if stretch is None or not (last_chance or stretch.duration_of(moving_times(stretch)) >= state.next_check_s):
             return
-        self._emit(Progress("checking the cameras", 0, 1))
+        self._announcer.emit(Progress("checking the cameras", 0, 1))
         with self._stage("camera check"):
             checks = check_cameras(
                 state.rig.cameras, self._intake.key_images, stretch, self._frames, self._settings.self_calibration
             )
-        self._emit(Progress("checking the cameras", 1, 1))
+        self._announcer.emit(Progress("checking the cameras", 1, 1))
         if not (last_chance or all(check.decided or state.next_check_s >= check.patience_s for check in checks)):
             state.next_check_s *= 2
             return
@@ -305,9 +284,9 @@ class Mapper:
             self._add_views(state, tracker)
         while state.next_scan < tracked - WINDOW:
             self._map_scan(state, self._intake.scans[state.next_scan])
-            self._emit(Progress("adding the cameras", state.next_scan, tracked - WINDOW))
+            self._announcer.emit(Progress("adding the cameras", state.next_scan, tracked - WINDOW))
             self._checkpoint()
-        self._emit(MapCorrected("cameras joined"))
+        self._announcer.emit(MapCorrected("cameras joined"))
 
     def _went_well(self, state: State) -> bool:
         """Whether every scan so far is in one stretch, to which no witness objects."""
@@ -321,54 +300,16 @@ class Mapper:
             with self._stage("registration"):
                 sweep = self._frames.sweeps(stamp_ns)[part]
                 tracker.take_views(state.views_until(sweep, self._intake.key_images, self._frames))
-            self._emit(Progress("adding the cameras", done, len(rows)))
+            self._announcer.emit(Progress("adding the cameras", done, len(rows)))
 
     def _calibrate_if_due(self, state: State) -> None:
         if 0 < state.next_calibration <= state.next_scan:
-            self._calibrate_on_the_way(state)
-            state.next_calibration = 2 * state.next_scan
-            state.rigs.append((state.next_scan, state.rig))
+            with self._stage("camera check"):
+                refine_cameras(state, self._frames, self._settings)
 
-    def _calibrate_on_the_way(self, state: State) -> None:
-        """Matches that a wrong calibration has guided go on to support it, so it is refined early, until it rests."""
-        with self._stage("camera check"):
-            piece, before = assemble(state.odometry.stretches, state.atlas)[0], state.rig
-            if not reveals_calibration(piece.trajectory):
-                state.calibration_rests = True
-                return
-            if state.calibration_rests:
-                state.rig = follow_clocks(piece, before)
-                return
-            sweeps, rig = load_sweeps(piece, self._frames.sweeps), before
-            for blur in (1.0, 0.0):
-                rig = adjust_piece(piece, sweeps, blur, rig, state.believed, self._settings)
-        state.rig = replace(before, cameras=rig.cameras)
-        state.calibration_rests = not cameras_moved(before, rig)
-
-    def _adjust(self, state: State, pieces: list[Assembly]) -> None:
-        rounds = [
-            (piece, blur) for piece in pieces for blur in (blurs(piece) if len(piece.sweeps) <= LONG_SWEEPS else [0.0])
-        ]
-        loaded, sweeps = None, []
-
-        def progress(done: int, total: int) -> None:
-            self._emit(Progress("final adjustment", done, total))
-
-        for piece, blur in rounds[state.rounds :]:
-            self._checkpoint()
-            progress(state.rounds, len(rounds))
-            believed = state.believed if self._settings.self_calibration and piece is pieces[0] else None
-            if len(piece.sweeps) > LONG_SWEEPS:
-                read = self._frames.for_task(self._intake.batch).sweeps
-                state.rig = adjust_long_piece(piece, read, state.rig, believed, self._settings, self._workers, progress)
-            else:
-                if piece is not loaded:
-                    loaded, sweeps = piece, load_sweeps(piece, self._frames.sweeps)
-                state.rig = adjust_piece(piece, sweeps, blur, state.rig, believed, self._settings)
-                if not blur:
-                    drop_outliers(piece, state.rig)
-            state.rounds += 1
-        progress(len(rounds), len(rounds))
+    def _adjusted(self, done: int, total: int) -> None:
+        self._checkpoint()
+        self._announcer.emit(Progress("final adjustment", done, total))
 
     def _result(self, pieces: list[Assembly], final: bool) -> MapResult:
         result = summarise(self._state, pieces, self._intake, self._rig, final)
@@ -383,10 +324,6 @@ class Mapper:
                 save_state(self._state, self._folder / "checkpoint.npz")
             affordable_s = (time.monotonic() - start) / _CHECKPOINT_SHARE
             self._checkpoint_due = start + max(_CHECKPOINT_S, affordable_s, _LOST_SHARE * (start - self._started))
-
-    def _emit(self, event: Event) -> None:
-        for observer in self._observers:
-            observer(event)
 
     @contextmanager
     def _stage(self, name: str) -> Iterator[None]:
