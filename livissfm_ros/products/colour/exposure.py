@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import cg
 
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.products.colour.vignetting import TERMS, terms
@@ -43,11 +43,19 @@ def solve_gains(
         (len(points), count + 1 + known.size),
     )
     design, weights = sparse.csr_matrix((entries.ravel(), *layout), shape), np.ones(len(points))
+    logs = np.zeros((shape[1], 3))
     for _ in range(_ROUNDS):
         weighted = sparse.csr_matrix(((entries * weights[:, None]).ravel(), *layout), shape)
         normal = weighted.T @ design
         prior = sparse.diags(np.r_[_PRIOR * normal.diagonal()[:count] + 0.25, 0.25, np.full(known.size, _LENS_PRIOR)])
-        logs = spsolve((normal + prior).tocsc(), weighted.T @ ratios)
+        logs = _refined(normal + prior, weighted.T @ ratios, logs)
         weights = 1 / (1 + ((ratios.mean(1) - design @ logs.mean(1)) / _OUTLIER) ** 2)
     gains = np.exp(logs[:count] - np.median(logs[np.unique(views[valid])], axis=0))
     return np.clip(gains, 1 / _MAX_GAIN, _MAX_GAIN), known + logs[count + 1 :].mean(1).reshape(known.shape)
+
+
+def _refined(matrix: sparse.spmatrix, targets: Array, start: Array) -> Array:
+    """By conjugate gradients: images of a place that is passed many times would fill a factorisation."""
+    scale = sparse.diags(matrix.diagonal() ** -0.5)
+    scaled, residuals = (scale @ matrix @ scale).tocsr(), scale @ (targets - matrix @ start)
+    return start + scale @ np.column_stack([cg(scaled, residual, atol=0.0)[0] for residual in residuals.T])
