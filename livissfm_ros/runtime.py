@@ -31,6 +31,12 @@ def _keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, size)
 
 
+def release_freed_memory() -> None:
+    """Before large arrays are made: they cannot use the holes that small ones have left in glibc's heap."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def ensure_kernel_cache() -> None:
     """Numba caches beside the source, else in the user's cache folder, and fails to import kernels with neither."""
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "numba"

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
-from livissfm_ros.mapping.adjustment.long_piece import LONG_SWEEPS, Read, adjust_long_piece
-from livissfm_ros.mapping.adjustment.whole_piece import adjust_piece, blurs, drop_outliers, load_sweeps
+from livissfm_ros.mapping.adjustment.key_sweeps import LONG_SWEEPS
+from livissfm_ros.mapping.adjustment.long_piece import adjust_long_piece
+from livissfm_ros.mapping.adjustment.whole_piece import Read, adjust_piece, blurs, drop_outliers, load_sweeps
 from livissfm_ros.mapping.assembly import Assembly
 from livissfm_ros.mapping.state import State
 from livissfm_ros.settings.mapping import MappingSettings

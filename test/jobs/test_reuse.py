@@ -13,6 +13,8 @@ from livissfm_ros.errors import InputError
 from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.jobs.job import Job
 from livissfm_ros.jobs.locate import saved_map
+from livissfm_ros.mapping.adjustment import key_sweeps
+from livissfm_ros.mapping.reuse import settling
 from livissfm_ros.mapping.reuse.locator import Locator
 from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.simulation import evaluate, record
@@ -65,6 +67,14 @@ def test_two_days_merge_in_the_first_ones_frame_with_all_their_rows(monday, frid
     errors = transform(world_from_map(monday), poses[:, :3, 3]) - true[np.argsort(np.concatenate(own), kind="stable")]
     assert np.linalg.norm(errors, axis=1).mean() < 0.01
     assert merged.report["cloud"]["points_colored"] > 0.8 * monday[1].report["cloud"]["points_colored"]
+
+
+def test_maps_too_long_to_adjust_in_one_merge_by_key_sweeps(monday, friday, merged, tmp_path, monkeypatch):
+    monkeypatch.setattr(settling, "LONG_SWEEPS", 50)
+    monkeypatch.setattr(key_sweeps, "_KEYS", 50)
+    poses = livissfm_ros.merge([monday[1].folder, friday[1].folder], tmp_path / "both").trajectory()[1]
+    apart_m = np.linalg.norm((poses - merged.trajectory()[1])[:, :3, 3], axis=1)
+    assert 0 < apart_m.mean() < 0.005
 
 
 def test_the_newer_state_wins(monday, friday, merged):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from livissfm_ros.mapping import final_adjustment
-from livissfm_ros.mapping.adjustment import long_piece
+from livissfm_ros.mapping.adjustment import key_sweeps, long_piece
 from livissfm_ros.mapping.events import ScanRegistered
 from livissfm_ros.mapping.legs import leg as leg_module
 from livissfm_ros.mapping.legs import relay
@@ -137,7 +137,7 @@ def test_a_blinded_lidar_across_a_seam_loses_only_those_scans(walk, tmp_path):
 def test_a_piece_adjusted_in_sections_is_as_good_as_in_one(walk, in_legs, tmp_path, monkeypatch):
     monkeypatch.setattr(final_adjustment, "LONG_SWEEPS", 100)
     monkeypatch.setattr(long_piece, "_SECTION_SWEEPS", 100)
-    monkeypatch.setattr(long_piece, "_KEYS", 60)
+    monkeypatch.setattr(key_sweeps, "_KEYS", 60)
     result = fed(tmp_path, walk.published_rig, walk.frames(), Workers()).finish()
     assert ate_m(walk, *poses_of(result)) < 1.5 * ate_m(walk, *poses_of(in_legs[0]))
     assert calibration_error(walk, result.rig).clock_s < 0.002

@@ -11,32 +11,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from livissfm_ros.geometry.beams import raised
-from livissfm_ros.geometry.poses import angle_of, blended, invert, transform
+from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.geometry.trajectory import STENCIL, Trajectory
-from livissfm_ros.lidar.sweep import Sweep
-from livissfm_ros.mapping.adjustment.priors import measured_motions
-from livissfm_ros.mapping.adjustment.whole_piece import (
-    adjust_piece,
-    blurs,
-    drop_outliers,
-    load_sweeps,
-    points_per_sweep,
-)
+from livissfm_ros.mapping.adjustment.key_sweeps import tied_together
+from livissfm_ros.mapping.adjustment.whole_piece import Read, adjust_piece, blurs, drop_outliers, load_sweeps
 from livissfm_ros.mapping.assembly import Assembly
-from livissfm_ros.mapping.tracking.prediction import PAUSE_S, joined
-from livissfm_ros.mapping.tracking.stretch import unknown_sweeps
+from livissfm_ros.mapping.tracking.prediction import joined
 from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
 from livissfm_ros.tasks import Workers
 
-LONG_SWEEPS = 2500
 _SECTION_SWEEPS, _MARGIN_SWEEPS = 1000, 15
-_KEYS, _WIDEST_KEY_STEP = 2000, 0.5  # the step is in scene distances and radians
-_DRIFT = np.repeat([1e-4, 1e-3], 3)  # of a section, in radians and metres, growing with the root of the way
-_BLIND_GAIN = 1e4
-
-Read = Callable[[int], list[Sweep]]
 
 
 def adjust_long_piece(
@@ -67,7 +52,10 @@ def adjust_long_piece(
         progress(number + 1, count + 1)
     rig = _one_rig(rigs, sections)
     if settings.adjustment == "joint":
-        piece.trajectory = _tied_together(piece, joined(*fine), read, rig, settings)
+        stamps_ns, parts = piece.sweeps["stamp_ns"], piece.sweeps["part"]
+        piece.trajectory = tied_together(
+            piece, joined(*fine), lambda row: read(int(stamps_ns[row]))[parts[row]], rig, settings
+        )
     _gather_tracks(piece, sections)
     return rig
 
@@ -112,35 +100,6 @@ def _one_rig(rigs: list[Rig], sections: list[Assembly]) -> Rig:
         cameras.append(camera)
     elevation_rad = float(np.median([rig.elevation_offset_rad for rig in rigs]))
     return replace(rigs[0], cameras=tuple(cameras), elevation_offset_rad=elevation_rad)
-
-
-def _tied_together(piece: Assembly, fine: Trajectory, read: Read, rig: Rig, settings: MappingSettings) -> Trajectory:
-    """The sections' path, whose loops lie open, drawn onto the piece's and settled there."""
-    rows, poses = piece.sweeps, fine.at(piece.sweeps["time"])
-    moves = invert(poses[:-1]) @ poses[1:]
-    lengths_m = np.linalg.norm(moves[:, :3, 3], axis=1)
-    gone = np.r_[0, np.cumsum(lengths_m / rows["range_m"][1:] + angle_of(moves) + 1e-6)]
-    marks = np.linspace(0, gone[-1], max(_KEYS, int(gone[-1] / _WIDEST_KEY_STEP)))
-    keys = np.unique(np.searchsorted(gone, marks).clip(max=len(rows) - 1))
-    blind = unknown_sweeps(rows)[1:] | rows["suspect"][1:] | (np.diff(rows["time"]) > PAUSE_S) | (rows["fit"][1:] == 1)
-    ways_m = np.r_[0, np.cumsum((lengths_m + 0.01) * np.where(blind, _BLIND_GAIN, 1.0))][keys]
-    motions = invert(poses[keys[:-1]]) @ poses[keys[1:]]
-    prior = partial(measured_motions, motions, np.diff(ways_m)[:, None] * _DRIFT**2)
-
-    def rigid(key: int) -> Sweep:
-        sweep = read(int(rows["stamp_ns"][key]))[rows["part"][key]].sample(points_per_sweep(len(keys)))
-        placed = fine.place(sweep.stamp_ns, raised(sweep.points, rig.elevation_offset_rad, origin), sweep.offsets_s)
-        points, middle_ns = transform(invert(poses[key]), placed), fine.origin_ns + round(rows["time"][key] * 1e9)
-        return replace(sweep, stamp_ns=middle_ns, points=points.astype(np.float32), offsets_s=None, span_s=(0.0, 0.0))
-
-    times, origin = rows["time"][keys], rig.mounts[0, :3, 3]
-    coarse = Trajectory.from_poses(fine.origin_ns, times, piece.trajectory.at(times))
-    no_tracks = piece.images[:0], piece.landmarks[:0], piece.observations[:0]
-    whole, sweeps = Assembly(coarse, rows[keys], *no_tracks, piece.noise_m, piece.bent), list(map(rigid, keys))
-    for blur in blurs(whole):
-        adjust_piece(whole, sweeps, blur, replace(rig, elevation_offset_rad=0.0), None, settings, prior)
-    changes = coarse.knot_poses() @ invert(poses[keys])
-    return Trajectory.from_poses(fine.origin_ns, fine.times, blended(times, changes, fine.times, fine.knot_poses()))
 
 
 def _gather_tracks(piece: Assembly, sections: list[Assembly]) -> None:

@@ -28,6 +28,8 @@ _SWEEPS_PER_REFIT = 12
 _WORST_SIGMAS = 4.0
 _LEAST_INLIERS = 10
 
+Read = Callable[[int], list[Sweep]]  # takes the stamp of a scan
+
 
 def blurs(piece: Assembly) -> tuple[float, ...]:
     """The loss's width for each round, in units of the noise. The pose graph leaves a loop's sides a little apart."""
@@ -42,7 +44,7 @@ def tracks_per_image(images: int) -> int:
     return max(_LEAST_TRACKS, _OBSERVATIONS // max(images, 1))
 
 
-def load_sweeps(piece: Assembly, read: Callable[[int], list[Sweep]]) -> list[Sweep]:
+def load_sweeps(piece: Assembly, read: Read) -> list[Sweep]:
     count = points_per_sweep(len(piece.sweeps))
     return [read(stamp)[part].sample(count) for stamp, part in piece.sweeps[["stamp_ns", "part"]].tolist()]
 
