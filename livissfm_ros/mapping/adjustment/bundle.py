@@ -31,9 +31,8 @@ def adjust(
         factors += [landmarks.linearise(trajectory, rig)] if landmarks else []
         factors += [prior(trajectory), held_knots(held), *([damped_knots(knots)] if damped else [])]
         factors += [calibration_prior(rig, belief, knots)] if belief else []
-        steps, element_steps = solve_joint(
-            factors, trajectory.positions, CAMERA_BLOCKS * len(rig.cameras) + 1 if belief else 0
-        )
+        extra_blocks = CAMERA_BLOCKS * len(rig.cameras) + 1 if belief else 0
+        steps, element_steps = solve_joint(factors, trajectory.positions, extra_blocks, rigid=held >= knots)
         del factors
         if not np.isfinite(steps).all():
             break

@@ -26,8 +26,13 @@ def solve_banded(factors: Sequence[Factors], blocks: int) -> Array:
     return solve(-gradient)
 
 
-def solve_joint(factors: Sequence[Factors], positions: Array, extra_blocks: int = 0) -> tuple[Array, list[Array]]:
-    """The step of each block, and of each family's elements. `positions` are the knots'. Overwrites the elements."""
+def solve_joint(
+    factors: Sequence[Factors], positions: Array, extra_blocks: int = 0, rigid: bool = False
+) -> tuple[Array, list[Array]]:
+    """The step of each block, and of each family's elements. Overwrites the elements.
+
+    `positions` are the knots'. Where all are held, the trajectory is `rigid`, and has no slow bends to solve for.
+    """
     blocks = len(positions) + extra_blocks
     solve_fine, gradient = _banded_system(factors, blocks)
     for family in factors:
@@ -35,7 +40,7 @@ def solve_joint(factors: Sequence[Factors], positions: Array, extra_blocks: int 
             schur.whiten(elements.hessians, elements.gradients, elements.starts, elements.couplings)
             pull = schur.respond(*elements[2:], np.zeros_like(family.gradients), elements.gradients.copy())
             family.links.gather(-pull.sum(0), gradient)
-    solve_coarse = _coarse_system(factors, _coarse_links(positions, extra_blocks))
+    solve_coarse = _coarse_system(factors, _coarse_links(positions, extra_blocks, 1 if rigid else _COARSE_NODES))
     steps = _conjugate_gradients(lambda x: _apply(factors, x), lambda r: solve_fine(r) + solve_coarse(r), -gradient)
     return steps, [_element_steps(family, steps) for family in factors]
 
@@ -66,10 +71,10 @@ def _apply(factors: Sequence[Factors], steps: Array) -> Array:
     return totals
 
 
-def _coarse_links(positions: Array, extra_blocks: int) -> Links:
+def _coarse_links(positions: Array, extra_blocks: int, most_nodes: int) -> Links:
     """Each knot follows the rigid motions of the two coarse nodes around it; each extra block is its own node."""
     knots = np.arange(len(positions))
-    stride = max(int(np.clip(len(knots) // 30, *_STRIDES)), -(-len(knots) // _COARSE_NODES))
+    stride = max(int(np.clip(len(knots) // 30, *_STRIDES)), -(-len(knots) // most_nodes))
     nodes = np.c_[knots // stride, knots // stride + 1]
     jacobians = np.tile(np.eye(6), (len(knots), 2, 1, 1))
     jacobians[:, :, 3:, :3] = -skew(positions[:, None] - positions[np.minimum(nodes * stride, knots[-1])])

@@ -8,6 +8,7 @@ from livissfm_ros.mapping.course import COURSE_CLASSES, Course
 from livissfm_ros.mapping.storage.checkpoint import digest, load_state, save_state
 from livissfm_ros.mapping.storage.intake import Intake
 from livissfm_ros.mapping.storage.prepared import PreparedFrames
+from livissfm_ros.mapping.tracking.local_map import LocalMap
 from livissfm_ros.mapping.tracking.odometry import Odometry
 from livissfm_ros.sensors.rig import Rig
 
@@ -53,7 +54,8 @@ def save_leg(course: Course, folder: Path, name: str) -> None:
     save_state(course, folder / f"{name}.npz", contested=True)
 
 
-def load_leg(folder: Path, name: str) -> Course:
-    if (course := load_state(folder / f"{name}.npz", COURSE_CLASSES)) is None:
+def load_leg(folder: Path, name: str, to_go_on: bool = True) -> Course:
+    """Most of a leg is its tracker's map, which is read only to go on tracking."""
+    if (course := load_state(folder / f"{name}.npz", COURSE_CLASSES, None if to_go_on else LocalMap)) is None:
         raise LivissfmError(f"{folder / name}.npz is missing or damaged. Delete {folder.parent}, and run it again.")
     return course

@@ -84,7 +84,7 @@ class Relay:
         if not self._running or not wait([self._running[0].name], patience_s).done:
             return False
         running = self._running.popleft()
-        course = load_leg(self._folder, name := running.name.result())
+        course = load_leg(self._folder, name := running.name.result(), to_go_on=False)
         if not running.leg.after and not agrees(state, course):
             self._running.appendleft(self._start(replace(running.leg, after=baton.last_leg), running.end_scan))
             return False

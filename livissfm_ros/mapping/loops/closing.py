@@ -86,8 +86,8 @@ def _overlaps(atlas: Atlas, place: Place, load: Callable[[int], Place]) -> Itera
                 measured = verify_scans(earlier, place, seen.earlier_from_later, blur_m / 2)
                 found += 1
                 yield int(other), replace(measured, source="images", landmarks=seen.landmarks) if measured else seen
+        slack, distances, possible = _reach(atlas, place)
 
-    slack, distances, possible = _reach(atlas, place)
     nearest = possible[np.argsort(distances[possible], kind="stable")[:_CANDIDATES]]
     nearest = nearest[(distances[nearest] < place.range_m) & np.isfinite(slack[nearest])]
     lost = possible[slack[possible] > 2 * blur_m]

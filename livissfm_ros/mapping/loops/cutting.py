@@ -1,5 +1,6 @@
 """Cuts the tracked path into places as it grows, and has each one looked for among the earlier ones."""
 
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,14 @@ from livissfm_ros.mapping.state import State
 from livissfm_ros.mapping.storage.prepared import PreparedFrames
 
 _LENGTH = 1.0  # of a place's path, in scene distances
-_SWEEPS_USED = 24
+_SWEEPS_USED, _PLACES_KEPT = 24, 10
 
 
 def add_places(state: State, frames: PreparedFrames, folder: Path) -> bool:
     """Returns whether a loop moved earlier poses."""
     odometry, moved = state.odometry, False
+    # Consecutive places are tried against the same earlier ones, whose voxels are then made once.
+    load = lru_cache(_PLACES_KEPT)(lambda number: Place.load(folder / f"{number}.npz"))
     while state.placed[0] < len(odometry.stretches):
         number, first = state.placed
         stretch = odometry.stretches[number]
@@ -37,5 +40,5 @@ def add_places(state: State, frames: PreparedFrames, folder: Path) -> bool:
         place = Place.of(stretch, sweeps, float(rows["time"][middle]))
         place.save(folder / f"{len(state.atlas.entries)}.npz")
         state.atlas.add(place, number, stretch, first + middle)
-        moved |= close_loops(state.atlas, place, lambda other: Place.load(folder / f"{other}.npz"))
+        moved |= close_loops(state.atlas, place, load)
     return moved

@@ -21,11 +21,19 @@ def level_rotation(normals: Array, sensor_up: Array) -> Array:
     upward = normals[normals @ sensor_up > np.cos(np.radians(50))]
     up = sensor_up
     if len(upward) >= 10:
-        up = upward[np.argmax(((upward[:200] @ upward[:2000].T) ** 64).sum(1))]
+        up = upward[np.argmax(_squared(upward[:200] @ upward[:2000].T, 6).sum(1))]
         for _ in range(3):
-            up = (upward @ up) ** 128 @ upward
+            up = _squared(upward @ up, 7) @ upward
             up /= np.linalg.norm(up)
     return Rotation.align_vectors([[0.0, 0.0, 1.0]], [up])[0].as_matrix()
+
+
+def _squared(cosines: Array, times: int) -> Array:
+    """Again and again, which is many times faster than a power. The floor keeps clear of slow, denormal numbers."""
+    values = np.maximum(cosines, 0.6)
+    for _ in range(times):
+        values *= values
+    return values
 
 
 def pixel_for(range_m: float) -> float:

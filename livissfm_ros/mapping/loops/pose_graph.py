@@ -1,6 +1,7 @@
 """The graph of places, optimised in GTSAM."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -40,8 +41,11 @@ class PoseGraph:
     def slack_from(self, place: int) -> Array:
         """How far each place can be from where the graph has it, seen from this one; infinite if not joined."""
         edges = [edge for edge in self.edges if edge.trusted]
-        ends = np.array([(edge.earlier, edge.later) for edge in edges], int).reshape(-1, 2)
-        lengths = coo_matrix(([edge.slack_m + 1e-6 for edge in edges], tuple(ends.T)), (len(self.poses),) * 2)
+        earlier, later, slack_m = (
+            np.fromiter(map(attrgetter(name), edges), kind, len(edges))
+            for name, kind in (("earlier", "i4"), ("later", "i4"), ("slack_m", "f8"))
+        )
+        lengths = coo_matrix((slack_m + 1e-6, (earlier, later)), (len(self.poses),) * 2)
         return _BASE_M + csgraph.dijkstra(lengths.tocsr(), directed=False, indices=place)
 
     def disagreement(self, edge: Edge) -> tuple[float, float]:

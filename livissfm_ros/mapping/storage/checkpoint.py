@@ -48,25 +48,26 @@ def _encoded(state: object) -> dict[str, Any]:
     return {"text": np.frombuffer(text.encode(), np.uint8), "small": np.frombuffer(small, np.uint8), **arrays}
 
 
-def load_state(path: Path, classes: Iterable[type]) -> Any:
-    """None if the file is absent or damaged."""
+def load_state(path: Path, classes: Iterable[type], hollow: type | None = None) -> Any:
+    """None if the file is absent or damaged. Within objects of the `hollow` class, large arrays are left unread."""
     known = {_name(kind): kind for kind in classes}
     objects: list[object] = []
 
-    def decode(value: Any) -> Any:
+    def decode(value: Any, unread: bool = False) -> Any:
         if not isinstance(value, dict):
             return value
         if "list" in value:
-            return [decode(item) for item in value["list"]]
+            return [decode(item, unread) for item in value["list"]]
         if "tuple" in value:
-            return tuple(decode(item) for item in value["tuple"])
+            return tuple(decode(item, unread) for item in value["tuple"])
         if "same" in value:
             return objects[value["same"]]
         if "array" in value:
-            return _unpack(value["array"], arrays, small)
+            return None if unread and _is_large(value["array"]) else _unpack(value["array"], arrays, small)
         made: object = object.__new__(known[value["class"]])
         objects.append(made)
-        vars(made).update({name: decode(item) for name, item in value["fields"].items()})
+        unread |= type(made) is hollow
+        vars(made).update({name: decode(item, unread) for name, item in value["fields"].items()})
         return made
 
     try:
@@ -90,8 +91,12 @@ def _pack(array: Array, arrays: dict[str, Any]) -> list[Any]:
     return [name, array.dtype.isalignedstruct]
 
 
+def _is_large(entry: list[Any]) -> bool:
+    return entry[0].startswith("array_")
+
+
 def _unpack(entry: list[Any], arrays: Any, small: list[Any]) -> Array:
-    if entry[0].startswith("array_"):
+    if _is_large(entry):
         array = arrays[entry[0]]
         # The file keeps a structure's offsets but not that it is aligned, which kernels are compiled for.
         fields = [(name, array.dtype[name]) for name in array.dtype.names or ()]
