@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import sys
+import time
 
 from rich.console import Console
 from rich.progress import (
@@ -15,6 +16,8 @@ from rich.progress import (
     TimeElapsedColumn,
     TimeRemainingColumn,
 )
+
+from livissfm_ros.jobs.time_left import TimeLeft
 
 
 def printable(text: str) -> str:
@@ -39,6 +42,7 @@ class Display:
         )
         self._tasks: dict[str, TaskID] = {}
         self._quarters: dict[str, int] = {}
+        self._time_left = TimeLeft()
 
     def __enter__(self) -> Display:
         if self._console.is_terminal:
@@ -58,6 +62,8 @@ class Display:
             if stage not in self._tasks:
                 self._tasks[stage] = self._bars.add_task(stage, total=None)
             self._bars.update(self._tasks[stage], completed=done, total=max(total, done))
-        elif (quarter := 4 * done // max(total, done, 1)) > self._quarters.get(stage, -1):
+            return
+        left = self._time_left.words(stage, done, total, time.monotonic())
+        if (quarter := 4 * done // max(total, done, 1)) > self._quarters.get(stage, -1):
             self._quarters[stage] = quarter
-            self.notify(f"{stage}: {done}/{max(total, done)}")
+            self.notify(", ".join(filter(None, [f"{stage}: {done}/{max(total, done)}", left])))

@@ -8,6 +8,7 @@ from rclpy.node import Node
 
 from livissfm_ros.errors import LivissfmError
 from livissfm_ros.jobs.job import Job
+from livissfm_ros.jobs.time_left import TimeLeft
 from livissfm_ros.mapping.events import Doubted, Event, ScanRegistered
 from livissfm_ros.recording.calibration import calibration_for
 from livissfm_ros.recording.planning.plan import Plan
@@ -43,6 +44,7 @@ class MappingNode:
         topics = settings.input if link else resolve_topics(node, settings.input)
         calibration = calibration_for(parameters.paths("calib"), topics.use_cameras)
         out = next(iter(parameters.paths("out")), _new_folder(node))
+        self._time_left = TimeLeft()
         self._job = Job(out, settings, self._progress, self._say)
         if link:
             self._feed = Receiver(node, link)
@@ -196,7 +198,8 @@ class MappingNode:
         if not done:
             return "Waiting for scans" if not self._figures["scans"] else "Starting"
         counts = f"Mapping: {done} of {total} scans" if total else f"Mapping: {done} scans"
-        return ", ".join(filter(None, [counts, self._stage]))
+        left = self._time_left.words("mapping", done, total, time.monotonic())
+        return ", ".join(filter(None, [counts, self._stage or left]))
 
     def _measure(self) -> tuple[dict[str, Any], list[str]]:
         troubles = self._feed.troubles() if isinstance(self._feed, LiveFeed) else []
