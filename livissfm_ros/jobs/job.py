@@ -24,7 +24,7 @@ from livissfm_ros.mapping.storage.visit_store import store_of
 from livissfm_ros.products.frame.placing import in_frame
 from livissfm_ros.products.publication import write_results
 from livissfm_ros.recording.calibration import rig_to_text, write_calibration
-from livissfm_ros.runtime import compile_notice, shared_cores
+from livissfm_ros.runtime import compile_notice, release_freed_memory, shared_cores
 from livissfm_ros.sensors.references import References
 from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.loading import Settings, settings_to_text
@@ -172,6 +172,7 @@ class Job:
         write_json(record, {"identity": identity})
 
     def _publish(self, result: MapResult, extra: Mapping[str, Any]) -> dict[str, Any]:
+        release_freed_memory()
         store = store_of(result, self.folder / workspace.FRAMES)
         result, frame = in_frame(result, store, self._references, self.settings.output.frame)
         self._workers.start(result.scans // _SCANS_WORTH_A_WORKER)

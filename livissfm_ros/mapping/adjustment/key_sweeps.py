@@ -21,9 +21,10 @@ from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
 
 LONG_SWEEPS = 2500  # more are too many for one budget of points
-_KEYS, _WIDEST_KEY_STEP = 2000, 0.5  # the step is in scene distances and radians
+_KEYS, _WIDEST_KEY_STEP = 2000, 1.0  # the step is in scene distances and radians
 _DRIFT = np.repeat([1e-4, 1e-3], 3)  # of the settled path, in radians and metres, growing with the root of the way
 _BLIND_GAIN = 1e4
+_SWAY_SWEEPS = 10  # motion is measured over so many, or a hand's sway would count as way
 
 
 def tied_together(
@@ -55,10 +56,12 @@ def tied_together(
 
 def _keys(rows: Array, poses: Array) -> tuple[Array, Array]:
     """Rows evenly along the motion, and the way to each, in which a step that nothing measured counts far more."""
-    moves = invert(poses[:-1]) @ poses[1:]
-    lengths_m = np.linalg.norm(moves[:, :3, 3], axis=1)
-    gone = np.r_[0, np.cumsum(lengths_m / rows["range_m"][1:] + angle_of(moves) + 1e-6)]
+    ends = np.r_[0 : len(rows) - 1 : _SWAY_SWEEPS, len(rows) - 1]
+    moves = invert(poses[ends[:-1]]) @ poses[ends[1:]]
+    strides = np.linalg.norm(moves[:, :3, 3], axis=1) / rows["range_m"][ends[1:]] + angle_of(moves) + 1e-6
+    gone = np.interp(np.arange(len(rows)), ends, np.r_[0, np.cumsum(strides)])
     marks = np.linspace(0, gone[-1], max(_KEYS, int(gone[-1] / _WIDEST_KEY_STEP)))
     keys = np.unique(np.searchsorted(gone, marks).clip(max=len(rows) - 1))
     blind = unknown_sweeps(rows)[1:] | rows["suspect"][1:] | (np.diff(rows["time"]) > PAUSE_S) | (rows["fit"][1:] == 1)
+    lengths_m = np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1)
     return keys, np.r_[0, np.cumsum((lengths_m + 0.01) * np.where(blind, _BLIND_GAIN, 1.0))][keys]
