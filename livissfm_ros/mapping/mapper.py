@@ -75,8 +75,9 @@ class Mapper:
         self._lidar_check = self._state.lidar_check
         self._frames.correct(self._state.rig)
         self.resumed_scans, self._workers = self._state.next_scan, workers or Workers()
-        joint = self._settings.adjustment == "joint"
-        self._relay = Relay(self._intake, self._frames, folder / "legs", joint, self._workers, expected_scans)
+        # A seam between legs has a slight kink, which only the joint adjustment takes out.
+        scans_for_legs = expected_scans if self._settings.adjustment == "joint" else 0
+        self._relay = Relay(self._intake, self._frames, folder / "legs", self._workers, scans_for_legs)
 
     @property
     def scans_done(self) -> int:

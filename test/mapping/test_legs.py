@@ -13,6 +13,7 @@ from livissfm_ros.mapping.legs import relay
 from livissfm_ros.mapping.mapper import Mapper
 from livissfm_ros.sensors.frames import Scan
 from livissfm_ros.sensors.rig import Rig
+from livissfm_ros.settings.mapping import MappingSettings
 from livissfm_ros.simulation import record
 from livissfm_ros.simulation.evaluate import ate_m, calibration_error
 from livissfm_ros.tasks import Workers
@@ -59,9 +60,9 @@ def walk(tmp_path_factory):
     return record("lap", 7, tmp_path_factory.mktemp("walk"), duration_s=26, **options)
 
 
-def fed(folder, rig, frames, workers, observer=lambda event: None):
+def fed(folder, rig, frames, workers, observer=lambda event: None, settings=None):
     frames = [frame for frame in frames if rig.cameras or isinstance(frame, Scan)]
-    mapper = Mapper(rig, folder, None, workers, sum(isinstance(frame, Scan) for frame in frames))
+    mapper = Mapper(rig, folder, settings, workers, sum(isinstance(frame, Scan) for frame in frames))
     mapper.subscribe(observer)
     for frame in frames:
         mapper.add_scan(frame) if isinstance(frame, Scan) else mapper.add_image(frame)
@@ -122,6 +123,12 @@ def test_a_leg_that_starts_wrongly_is_tracked_again_from_the_one_before(walk, tm
     assert sum(bool(leg.after) for leg in workers.legs) == 4
     assert len(result.pieces[0].scans) == result.scans
     assert ate_m(walk, *poses_of(result)) < 0.01
+
+
+def test_poses_that_no_adjustment_will_smooth_are_tracked_without_seams(walk, tmp_path):
+    workers = Noting()
+    result = fed(tmp_path, Rig(), walk.frames(), workers, settings=MappingSettings(adjustment="visual")).finish()
+    assert (workers.legs, len(result.pieces[0].scans)) == ([], result.scans)
 
 
 def test_a_blinded_lidar_across_a_seam_loses_only_those_scans(walk, tmp_path):

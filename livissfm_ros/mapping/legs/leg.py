@@ -20,7 +20,6 @@ class Leg:
     rig: Rig
     cameras_in_use: list[int]
     wary: list[tuple[int, int]]
-    joint: bool
     origin_ns: int | None
     last: bool
     after: str = ""  # the leg whose tracker it takes over; without one it starts from nothing
@@ -35,7 +34,7 @@ def track_leg(leg: Leg, frames: PreparedFrames, folder: Path) -> str:
         course = load_leg(folder, leg.after)
         course.rig, course.odometry.wary = leg.rig, leg.wary
     else:
-        odometry = Odometry(leg.joint, leg.wary, leg.origin_ns)
+        odometry = Odometry(joint=True, wary=leg.wary, origin_ns=leg.origin_ns)
         course = Course(rig=leg.rig, odometry=odometry, cameras_in_use=leg.cameras_in_use)
         for stamp_ns in leg.intake.scans[: leg.overlap]:
             course.track(stamp_ns, leg.intake.key_images, frames)

@@ -41,9 +41,9 @@ class Relay:
     """Once the first seconds have settled the calibration, it takes the tracking over from the mapper."""
 
     def __init__(
-        self, intake: Intake, frames: PreparedFrames, folder: Path, joint: bool, workers: Workers, expected_scans: int
+        self, intake: Intake, frames: PreparedFrames, folder: Path, workers: Workers, expected_scans: int
     ) -> None:
-        self._intake, self._frames, self._folder, self._joint = intake, frames, folder, joint
+        self._intake, self._frames, self._folder = intake, frames, folder
         self._workers, self._expected_scans = workers, expected_scans
         self._running: deque[_Running] = deque()
         self._likely = expected_scans > 2.5 * _LEAST_LEG_SCANS
@@ -114,7 +114,7 @@ class Relay:
         end = len(self._intake.scans) if last else max((end + shift for shift in _CUTS), key=self._ease)
         intake = self._intake.part(max(first - _OVERLAP_SCANS, 0), end, rig)
         wary = [span for span in state.odometry.wary if span[0] <= intake.scans[-1] and span[1] >= intake.scans[0]]
-        known = state.cameras_in_use or [], wary, self._joint, state.odometry.origin_ns, last
+        known = state.cameras_in_use or [], wary, state.odometry.origin_ns, last
         leg = Leg(intake, min(first, _OVERLAP_SCANS), rig, *known, after="" if number else baton.last_leg)
         self._running.append(self._start(leg, end))
         return True
