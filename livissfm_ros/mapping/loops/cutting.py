@@ -1,12 +1,11 @@
 """Cuts the tracked path into places as it grows, and has each one looked for among the earlier ones."""
 
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from livissfm_ros.mapping.loops.closing import close_loops
-from livissfm_ros.mapping.loops.place import Place
+from livissfm_ros.mapping.loops.place import Place, place_loader
 from livissfm_ros.mapping.state import State
 from livissfm_ros.mapping.storage.prepared import PreparedFrames
 
@@ -17,8 +16,7 @@ _SWEEPS_USED, _PLACES_KEPT = 24, 10
 def add_places(state: State, frames: PreparedFrames, folder: Path) -> bool:
     """Returns whether a loop moved earlier poses."""
     odometry, moved = state.odometry, False
-    # Consecutive places are tried against the same earlier ones, whose voxels are then made once.
-    load = lru_cache(_PLACES_KEPT)(lambda number: Place.load(folder / f"{number}.npz"))
+    load = place_loader(folder, _PLACES_KEPT)
     while state.placed[0] < len(odometry.stretches):
         number, first = state.placed
         stretch = odometry.stretches[number]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -120,6 +120,11 @@ class Place:
         """A bag of visual words that needs no trained vocabulary: each is 16 bits of a descriptor."""
         parts = np.ascontiguousarray(self.descriptors).view(np.uint16).reshape(-1, 16)[:, :_WORD_TABLES]
         return np.unique(parts + (np.arange(_WORD_TABLES, dtype=np.int32) << _WORD_BITS))
+
+
+def place_loader(folder: Path, held: int) -> Callable[[int], Place]:
+    """Loads by number, and holds the last few: the same ones are tried again and again, and their voxels are dear."""
+    return lru_cache(held)(lambda number: Place.load(folder / f"{number}.npz"))
 
 
 def _voxels(points: Array, origins: Array, noise_m: float) -> VoxelMap:

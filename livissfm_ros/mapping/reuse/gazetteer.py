@@ -1,7 +1,6 @@
 """A finished map cut into places, which stay on disk until they are looked at."""
 
 from collections.abc import Iterable
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert, transform
 from livissfm_ros.kernels import in_parallel
 from livissfm_ros.lidar.sweep import Sweep, make_sweeps
-from livissfm_ros.mapping.loops.place import Place
+from livissfm_ros.mapping.loops.place import Place, place_loader
 from livissfm_ros.mapping.loops.plan_view import likeness, pixel_for, plan_image, signature
 from livissfm_ros.mapping.loops.verification import Overlap, plan_guesses, verify_scans
 from livissfm_ros.mapping.map_result import MapResult
@@ -28,7 +27,7 @@ class Gazetteer:
 
     def __init__(self, result: MapResult, store: FrameStore, folder: Path, length: float, pixel_m: float = 0.0) -> None:
         self.result, self.store, self.piece, self._folder = result, store, result.pieces[0], folder
-        self.load = lru_cache(_HELD_PLACES)(lambda number: Place.load(folder / f"{number}.npz"))
+        self.load = place_loader(folder, _HELD_PLACES)
         self.stamps_ns = self.piece.scans["stamp_ns"]
         self.positions = self.piece.trajectory.at_stamps(self.stamps_ns)[:, :3, 3]
         runs, ranges_m = zip(*self._cut(length), strict=True)
