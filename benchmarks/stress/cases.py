@@ -14,6 +14,7 @@ from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.geometry.poses import invert
 from livissfm_ros.geometry.trajectory import Trajectory
 from livissfm_ros.recording.calibration import Calibration
+from livissfm_ros.recording.decoding.seam import Seam
 from livissfm_ros.recording.planning.decoder import Decoder, read_frames
 from livissfm_ros.recording.planning.survey import survey
 from livissfm_ros.recording.sources.recording import open_recording
@@ -78,7 +79,7 @@ def _real(source: str, random: np.random.Generator, bench: Bench) -> Case:
     return Case(
         f"{source} from scan {first}, {cut}, {len(rig.cameras)} cameras",
         rig,
-        [cut_scan(scan, cut, ahead) for scan in scans],
+        list(Seam().through(cut_scan(scan, cut, ahead) for scan in scans)),  # as the reader would give them
         [image for image in images if rig.cameras and image.stamp_ns in during],
         reference,
         _RIGHT_M + _RIGHT_SHARE_OF_REAL_PATH * float(np.linalg.norm(steps, axis=1).sum()),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -79,22 +78,6 @@ def intensity_scale(scan: Scan) -> float:
     """The factor that takes this sensor's intensity to about 0..255."""
     bright = 0.0 if scan.intensity is None else float(np.percentile(scan.intensity, 98))
     return 150 / bright if bright > 0 else 1.0
-
-
-def merged(scans: Sequence[Scan]) -> Scan:
-    """Consecutive scans as one, with the stamp of the first."""
-    if len(scans) == 1:
-        return scans[0]
-    intensities = [scan.intensity for scan in scans if scan.intensity is not None]
-    offsets_s = [
-        np.full(len(scan.points), (scan.stamp_ns - scans[0].stamp_ns) * 1e-9)
-        + (0 if scan.offsets_s is None else scan.offsets_s)
-        for scan in scans
-    ]
-    intensity = np.concatenate(intensities) if len(intensities) == len(scans) else None
-    sensors = None if scans[0].sensors is None else np.concatenate([np.asarray(scan.sensors) for scan in scans])
-    points = np.concatenate([scan.points for scan in scans])
-    return Scan(scans[0].stamp_ns, points, intensity, np.concatenate(offsets_s), sensors)
 
 
 def make_sweeps(scan: Scan, intensity_factor: float, min_range_m: float, max_range_m: float) -> list[Sweep]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -42,6 +43,22 @@ class Scan:
             return self
         own = self.rows(self.rows_of(lidar))
         return replace(own, points=transform(invert(mounts[lidar]), own.points).astype(np.float32), sensors=None)
+
+
+def merged(scans: Sequence[Scan], stamp_ns: int) -> Scan:
+    """Several scans as one, with their points' times counted from this stamp."""
+
+    def column(name: str) -> Array | None:
+        columns = [getattr(scan, name) for scan in scans]
+        return None if any(each is None for each in columns) else np.concatenate(columns)
+
+    offsets_s = [
+        np.full(len(scan.points), (scan.stamp_ns - stamp_ns) * 1e-9, np.float32)
+        + (0 if scan.offsets_s is None else scan.offsets_s)
+        for scan in scans
+    ]
+    points = np.concatenate([scan.points for scan in scans])
+    return Scan(stamp_ns, points, column("intensity"), np.concatenate(offsets_s), column("sensors"))
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from livissfm_ros.mapping.mapper import Mapper
 from livissfm_ros.mapping.storage.map_file import load_result, save_result
 from livissfm_ros.mapping.tracking.stretch import SWEEP, unknown_sweeps
 from livissfm_ros.mapping.tracking.tracker import Tracker
+from livissfm_ros.recording.decoding.seam import Seam
 from livissfm_ros.recording.planning.decoder import Decoder, read_frames
 from livissfm_ros.recording.planning.survey import survey
 from livissfm_ros.recording.sources.recording import open_recording
@@ -84,6 +85,16 @@ def test_the_traces_of_beams_do_not_hold_the_sensor(tmp_path, scene, lidar, poin
     assert len(result.pieces[0].scans) == result.scans
     assert error_m(truth, result) < 0.05
     assert result.doubts == []
+
+
+def test_a_sector_in_which_the_turn_begins_does_not_make_the_path_swing(room, tmp_path):
+    sectors = [scan.rows(np.abs(scan.offsets_s - scan.offsets_s.mean()) > 0.025) for scan in scans_of(room)]
+    piece = mapped(tmp_path, Rig(), Seam().through(sectors)).pieces[0]
+    stamps_ns = piece.scans["stamp_ns"]
+    poses, true = piece.trajectory.at_stamps(stamps_ns), room.world_from_lidar(stamps_ns)
+    errors = invert(invert(true[:-1]) @ true[1:]) @ invert(poses[:-1]) @ poses[1:]
+    assert len(stamps_ns) == len(sectors)
+    assert np.median(np.degrees(angle_of(errors))) < 0.15
 
 
 def test_a_patterned_bonnet_is_masked_and_leaves_the_path_alone(street, tmp_path):

@@ -16,9 +16,9 @@ from livissfm_ros.files import whole_file
 from livissfm_ros.geometry.arrays import Array
 from livissfm_ros.lidar.dust import without_dust
 from livissfm_ros.lidar.range_image import choose_grid
-from livissfm_ros.lidar.sweep import Sweep, intensity_scale, make_sweeps, merged
+from livissfm_ros.lidar.sweep import Sweep, intensity_scale, make_sweeps
 from livissfm_ros.mapping.storage.frame_store import FrameStore
-from livissfm_ros.sensors.frames import Scan
+from livissfm_ros.sensors.frames import Scan, merged
 from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.settings.mapping import MappingSettings
 from livissfm_ros.vision.features import FEATURE, Decoded, decode_grey, find_features
@@ -71,7 +71,8 @@ class PreparedFrames:
     def scan(self, stamp_ns: int) -> Scan:
         """Whole but for dust, with the others of its batch."""
         scans, grid = [self._store.scan(stamp) for stamp in self._batch(stamp_ns)], self._grid
-        return merged(scans if grid is None else [without_dust(scan, grid, self._rig.mounts[0]) for scan in scans])
+        scans = scans if grid is None else [without_dust(scan, grid, self._rig.mounts[0]) for scan in scans]
+        return scans[0] if len(scans) == 1 else merged(scans, scans[0].stamp_ns)
 
     def sweeps(self, stamp_ns: int) -> list[Sweep]:
         content = self._get(self._folder / f"{stamp_ns}.{self._suffix}", partial(self._make_sweeps, stamp_ns))

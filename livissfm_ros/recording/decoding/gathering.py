@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from livissfm_ros.geometry.arrays import Array
-from livissfm_ros.sensors.frames import Scan
+from livissfm_ros.sensors.frames import Scan, merged
 
 _SLIVER = 0.05  # of a period: so little is not cut off a scan
 
@@ -81,17 +80,6 @@ class Gatherer:
             lane[0] = lane[0].rows(~early)
 
     def _joined(self, parts: list[Part]) -> Scan:
-        def column(name: str) -> Array | None:
-            columns = [getattr(part, name) for part in parts]
-            return None if any(each is None for each in columns) else np.concatenate(columns)
-
-        offsets_s = np.concatenate(
-            [
-                np.full(len(part.points), (part.stamp_ns - self._stamp_ns) * 1e-9, np.float32)
-                + (0 if part.offsets_s is None else part.offsets_s)
-                for part in parts
-            ]
-        )
-        timed = np.ptp(offsets_s) > _SLIVER * self._period_ns * 1e-9
-        points = np.concatenate([part.points for part in parts])
-        return Scan(self._stamp_ns, points, column("intensity"), offsets_s if timed else None, column("sensors"))
+        scan = merged(parts, self._stamp_ns)
+        timed = scan.offsets_s is not None and np.ptp(scan.offsets_s) > _SLIVER * self._period_ns * 1e-9
+        return scan if timed else replace(scan, offsets_s=None)

@@ -11,6 +11,7 @@ from livissfm_ros.recording.decoding.clocks import OTHER_CLOCK_NS, SECOND_NS, St
 from livissfm_ros.recording.decoding.gathering import Gatherer, Part
 from livissfm_ros.recording.decoding.images import ImageReader, describe_image
 from livissfm_ros.recording.decoding.scans import ScanReader
+from livissfm_ros.recording.decoding.seam import Seam
 from livissfm_ros.recording.planning.plan import Plan
 from livissfm_ros.recording.sources.messages import BadMessage, parse, stamp_of
 from livissfm_ros.recording.sources.recording import Recording
@@ -35,6 +36,7 @@ class Decoder:
         lags_ns = [each.clock.lag_ns - each.clock.shift_ns for each in plan.lidars if each.clock.lag_ns is not None]
         apart_ns = min(max(lags_ns, default=0) - min(lags_ns, default=0), OTHER_CLOCK_NS)
         self._gatherer = Gatherer(self._scans.lanes, plan.lidar.period_s, SECOND_NS + apart_ns)
+        self._seam = Seam()
         self._cameras = {
             stream.topic: (camera, stream.clock, ImageReader(camera.name))
             for camera, stream in zip(plan.rig.cameras, plan.cameras, strict=True)
@@ -72,11 +74,13 @@ class Decoder:
         """The frames for the mapper that a decoded one completes."""
         if isinstance(frame, Part):
             return [scan for scan in self._gatherer.add(frame) if self._is_turn("")]
+        if isinstance(frame, Scan):
+            return [*self._seam.add(frame)]
         return [] if frame is None else [frame]
 
     def remaining(self) -> list[Scan | Image]:
-        """The scans that still waited for a LiDAR when the input ended."""
-        return [scan for scan in self._gatherer.finish() if self._is_turn("")]
+        """The scans that still waited for a LiDAR, or for their other half, when the input ended."""
+        return [*self._seam.finish(), *(scan for scan in self._gatherer.finish() if self._is_turn(""))]
 
     def warnings(self) -> list[str]:
         """All of reading so far: the container's, the plan's, and what was skipped."""
