@@ -24,6 +24,7 @@ _THINGS_PER_RANGE = 25  # evidence counts by space, or a van alongside would out
 _REGION, _MOST_VOTES = 0.25, 5.0  # a cube, in scene distances, and how many of its things count
 _THINNEST_M = 0.15  # a pole
 _INSET = 1.15
+_UPSIDE_DOWN = 1.5  # returns in the upper half of the view, over those in the lower
 _BENEFIT = 6.0  # of the doubt, in things
 _AXES = np.array([axis for axis in np.ndindex(5, 5, 5) if axis > (2, 2, 2) and {0, 4} & set(axis)]) - 2.0
 _AXES /= np.linalg.norm(_AXES, axis=1, keepdims=True)
@@ -61,7 +62,7 @@ class Sight:
         widths_m = _THINNEST_M + np.take(beside * image.depth, image.cells[things]) * 2 * np.pi / grid[1]
         # Drivers cut what is nearer or farther than some range.
         limits_m = max(near_m, _INSET * image.ranges.min()), image.ranges.max() / _INSET
-        return Sight(pose, grid, nearest, in_view, limits_m, placed[things], widths_m)
+        return Sight(pose, grid, nearest, in_view & _over_returns(nearest != 0), limits_m, placed[things], widths_m)
 
     def testify(self, other: Sight, noise_m: float) -> tuple[Array, Array, Array]:
         """For each of the other's things: its direction in the map, and the evidence that it is gone, and there."""
@@ -98,6 +99,14 @@ def _interior(flags: Array) -> Array:
 
 def _closed(flags: Array) -> Array:
     return flags | np.roll(flags, 1) | np.roll(flags, -1)
+
+
+def _over_returns(lit: Array) -> Array:
+    """Cells at or above a lit one. Silence down to the ground is no sky, but a thing too near to report."""
+    counts = lit.sum(1)[lit.any(1)]
+    half = len(counts) // 2
+    upwards = -1 if counts[len(counts) - half :].sum() > _UPSIDE_DOWN * counts[:half].sum() else 1
+    return np.logical_or.accumulate(lit[::upwards])[::upwards]
 
 
 def _not_an_end(hit: Array) -> Array:

@@ -18,6 +18,7 @@ from livissfm_ros.sensors.frames import Scan
 _APART_S, _APART_SHARE = 1.5, 0.4  # at most; the share is of the scene's distance
 # Contradiction on right paths stays under 0.3 but for single pairs, and a slip of a few decimetres gives over 0.4.
 _OBJECTION, _LONE_OBJECTION = 0.36, 0.6
+_RUN = np.full(4, 1 / 4)  # where there are few things, single pairs scatter, so their mean is judged too
 _SUSPECT, _NOTABLE_M = 0.25, 0.1
 _HEARING = np.dtype([("start_ns", "i8"), ("end_ns", "i8"), ("contradiction", "f4"), ("motion", "f8", (4, 4))])
 
@@ -76,8 +77,10 @@ class Witness:
         """The spans of stamps in which the path is contradicted."""
         shares = self._hearings["contradiction"]
         high = np.r_[False, shares > _OBJECTION, False]
-        objected = self._hearings.rows[(high[1:-1] & (high[:-2] | high[2:])) | (shares > _LONE_OBJECTION)]
-        return joined_spans(objected[["start_ns", "end_ns"]].tolist(), 0)
+        objected = (high[1:-1] & (high[:-2] | high[2:])) | (shares > _LONE_OBJECTION)
+        if len(shares) >= len(_RUN):
+            objected |= np.convolve(np.convolve(shares, _RUN, "valid") > _OBJECTION, _RUN) > 0
+        return joined_spans(self._hearings.rows[objected][["start_ns", "end_ns"]].tolist(), 0)
 
     def contradiction(self) -> float:
         """Above the level of right paths, summed over time, by which two attempts at one recording compare."""
