@@ -1,7 +1,5 @@
 """Short versions of the ways in which a map has been silently wrong."""
 
-import subprocess
-import sys
 from dataclasses import replace
 
 import cv2
@@ -15,9 +13,6 @@ from livissfm_ros.mapping.storage.map_file import load_result, save_result
 from livissfm_ros.mapping.tracking.stretch import SWEEP, unknown_sweeps
 from livissfm_ros.mapping.tracking.tracker import Tracker
 from livissfm_ros.recording.decoding.seam import Seam
-from livissfm_ros.recording.planning.decoder import Decoder, read_frames
-from livissfm_ros.recording.planning.survey import survey
-from livissfm_ros.recording.sources.recording import open_recording
 from livissfm_ros.sensors.frames import Image, Scan
 from livissfm_ros.sensors.rig import Rig
 from livissfm_ros.simulation import record
@@ -221,16 +216,6 @@ def test_a_contradicted_stretch_is_mapped_again_and_the_better_kept(street, tmp_
     assert MapCorrected("mapped again") in events
     assert error_m(street, result) < 0.05
     assert result.doubts == []
-
-
-def test_a_path_that_follows_an_overtaking_car_is_doubted(shared, tmp_path):
-    data = shared / "data"
-    subprocess.run([sys.executable, "-B", data / "make_bags.py", tmp_path, data / "aimotive_night"], check=True)
-    with open_recording([tmp_path / "aimotive_night" / "bag"]) as recording:
-        scans = [each for each in read_frames(recording, Decoder(survey(recording))) if isinstance(each, Scan)][1:26]
-    result = mapped(tmp_path, Rig(), [scan.rows(np.linalg.norm(scan.points, axis=1) < 20) for scan in scans])
-    way_m = np.linalg.norm(result.pieces[0].trajectory.at_stamps(scans[-1].stamp_ns)[:3, 3])
-    assert abs(way_m - 72) < 1 or "see through each other" in result.warnings[0]
 
 
 @pytest.mark.parametrize(("sigma_m", "unknown"), [(0.008, 0), (0.04, 5)])

@@ -17,6 +17,7 @@ _KEY_SHIFT, _KEY_TURN_RAD = 0.05, 0.2  # the shift is a share of the scene's dis
 _KEPT_DISTANCE = 8.0  # in scene distances
 _FLAT = 15  # spread over thickness, as variances: the thickness of leaves is no noise
 _NOISE_RANGE_M, _NOISE_PERCENTILE = (0.008, 0.08), 50
+_OVER_PART = 1.3  # a voxel that is thicker than its fullest eighth by more has relief
 
 
 @dataclass
@@ -68,9 +69,14 @@ class LocalMap:
     def measure_noise(self) -> None:
         """The thickness of the thinner well-filled voxels under the newest sweep."""
         found = self.voxels.associate(self.window[-1].points[::16], self.window[-1].pose[:3, 3])
-        nodes = self.voxels.refit()[found[found >= 0]]
-        flat = (nodes["kind"] < POST) & (nodes["spread"] > _FLAT * nodes["variance"])
-        variances = nodes["variance"][flat & (nodes["count"] >= 20)]
+        nodes = self.voxels.refit()
+        wholes = nodes[found[found >= 0]]
+        wholes = wholes[_shows_noise(wholes)]
+        # High noise admits large planes with relief, such as door frames, which would confirm it. Their parts do not.
+        children = wholes["children"]
+        fullest = children[np.arange(len(wholes)), np.where(children < 0, 0, nodes["count"][children]).argmax(1)]
+        parts = np.where((fullest >= 0) & _shows_noise(nodes[fullest]), nodes["variance"][fullest], np.inf)
+        variances = np.minimum(wholes["variance"], _OVER_PART**2 * parts)
         if len(variances) >= 30:
             measured = np.clip(np.sqrt(np.percentile(variances, _NOISE_PERCENTILE)), *_NOISE_RANGE_M)
             self.voxels.noise_m += 0.3 * (float(measured) - self.voxels.noise_m)
@@ -82,3 +88,8 @@ class LocalMap:
         return bool(
             np.linalg.norm(motion[:3, 3]) > _KEY_SHIFT * member.sweep.range_m or angle_of(motion) > _KEY_TURN_RAD
         )
+
+
+def _shows_noise(nodes: Array) -> Array:
+    flat = (nodes["kind"] < POST) & (nodes["spread"] > _FLAT * nodes["variance"])
+    return flat & (nodes["count"] >= 20)
