@@ -14,7 +14,9 @@ from livissfm_ros.lidar.clusters import stable_order
 from livissfm_ros.lidar.octree import NO_KEY, cell_key, find_slot, grid_cell
 from livissfm_ros.sensors.frames import Scan
 
-_SWEEP_S, _SLICE_S = 0.1, 0.025
+_SWEEP_S = 0.1
+# The newest knot's weight triples within the last 25 ms. Taken as even there, it lets the path swing ever wider.
+_SLICE_S = _SWEEP_S / 16
 _POINTS = 6000
 FARTHEST_M = 150.0
 _LEAST_POINTS = 50

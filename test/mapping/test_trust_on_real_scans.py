@@ -2,17 +2,20 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 
+from livissfm_ros.geometry.poses import angle_of, invert
 from livissfm_ros.mapping.mapper import Mapper
 from livissfm_ros.recording.planning.decoder import Decoder, read_frames
 from livissfm_ros.recording.planning.survey import survey
 from livissfm_ros.recording.sources.recording import open_recording
 from livissfm_ros.sensors.frames import Scan
 from livissfm_ros.sensors.rig import Rig
+from livissfm_ros.sensors.spin import Spin
 
 
 @pytest.fixture(scope="module")
@@ -58,3 +61,12 @@ def test_door_frames_are_not_taken_for_noise_in_a_faint_corridor(scans_of, share
     reference = np.loadtxt(shared / "data" / "livox_walk" / "reference.tum")[:, 1:4]
     true_m = np.linalg.norm(reference[1605] - reference[1500])
     assert way_m(result, scans[1500], scans[1605]) == pytest.approx(true_m, abs=0.3)
+
+
+def test_a_turn_that_ends_on_open_ground_does_not_make_the_path_swing(scans_of, tmp_path):
+    spin = Spin(0.1, clockwise=True, start_rad=None)
+    scans = [replace(scan, offsets_s=spin.offsets_s(scan.points)) for scan in scans_of("vlp16_yard")[250:320]]
+    piece = mapped(tmp_path, scans).pieces[0]
+    poses = piece.trajectory.knot_poses()
+    assert len(piece.scans) == len(scans)
+    assert np.degrees(angle_of(invert(poses[:-1]) @ poses[1:])).max() < 1.5
