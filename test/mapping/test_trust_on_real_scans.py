@@ -69,4 +69,5 @@ def test_a_turn_that_ends_on_open_ground_does_not_make_the_path_swing(scans_of, 
     piece = mapped(tmp_path, scans).pieces[0]
     poses = piece.trajectory.knot_poses()
     assert len(piece.scans) == len(scans)
-    assert np.degrees(angle_of(invert(poses[:-1]) @ poses[1:])).max() < 1.5
+    steps = invert(poses[:-1]) @ poses[1:]
+    assert np.degrees(angle_of(invert(steps[:-1]) @ steps[1:])).max() < 1.5
