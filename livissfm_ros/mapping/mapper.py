@@ -90,8 +90,7 @@ class Mapper:
 
     def add_scan(self, scan: Scan) -> None:
         if self._intake.is_new(self._intake.all_scans, scan.stamp_ns):
-            if not self._intake.scans:
-                self._frames.begin_with(scan)
+            self._frames.begin_with(scan)
             self.store.put_scan(scan)
             if self._intake.add_scan(scan.stamp_ns) and len(self._intake.scans) > 1 and not self._state.baton:
                 self._frames.expect_scan(self._intake.scans[-2])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from livissfm_ros.geometry.poses import angle_of, invert, make_pose, rotation_matrix
+from livissfm_ros.lidar.sweep import intensity_scale
 from livissfm_ros.mapping.events import Doubted, MapCorrected
 from livissfm_ros.mapping.mapper import Mapper
 from livissfm_ros.mapping.storage.map_file import load_result, save_result
@@ -181,6 +182,13 @@ def test_a_long_pause_in_one_place_does_not_break_the_map(room, tmp_path):
     true = room.world_from_lidar(room.scan_stamps_ns[[0, -1]])
     last = result.pieces[0].trajectory.at_stamps(later[-1].stamp_ns)
     assert last == pytest.approx(invert(true[0]) @ true[1], abs=0.03)
+
+
+def test_an_empty_first_scan_leaves_the_scale_of_intensity_to_the_next(room, tmp_path):
+    first, *rest = scans_of(room)[:12]
+    result = mapped(tmp_path, Rig(), [first.rows(np.zeros(len(first.points), bool)), *rest])
+    assert len(result.pieces[0].scans) == len(rest)
+    assert result.intensity_scale == intensity_scale(rest[0]) != 1
 
 
 def stuck_unless(monkeypatch, cured):

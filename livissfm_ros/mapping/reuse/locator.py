@@ -69,7 +69,9 @@ class Locator:
     def add_scan(self, scan: Scan) -> ScanRegistered | None:
         if scan.stamp_ns <= self._last_ns:
             return None
-        self._intensity_factor, self._last_ns = self._intensity_factor or intensity_scale(scan), scan.stamp_ns
+        self._last_ns = scan.stamp_ns
+        if len(scan.points):
+            self._intensity_factor = self._intensity_factor or intensity_scale(scan)
         scan = self._rig.corrected(scan)
         with on_this_thread():
             for sweep in make_sweeps(scan, self._intensity_factor, 0.0, 0.0):

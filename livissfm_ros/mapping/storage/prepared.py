@@ -38,6 +38,7 @@ class PreparedFrames:
         self._jobs: dict[Path, Future[None]] = {}
         self.intensity_factor, self._suffix = 1.0, "sweeps"
         self._grid: Array | None = None
+        self._begun = False
         folder.mkdir(parents=True, exist_ok=True)
 
     def for_task(self, batch: Callable[[int], list[int]]) -> PreparedFrames:
@@ -47,8 +48,10 @@ class PreparedFrames:
         return frames
 
     def begin_with(self, scan: Scan) -> None:
-        """The recording's first, which shows the sensor's scale of intensity and its pattern."""
-        self.intensity_factor = intensity_scale(scan)
+        """The first with points shows the sensor's scale of intensity and its pattern. Others change nothing."""
+        if self._begun or not len(scan.points):
+            return
+        self.intensity_factor, self._begun = intensity_scale(scan), True
         if len(mounts := self._rig.mounts) == 1:
             self._grid = choose_grid([scan.seen_by(0, mounts).points])
 
