@@ -150,3 +150,11 @@ def test_a_rig_that_is_carried_off_is_found_again_and_never_misplaced(monday, fr
             if found := locator.add_scan(type(scan)(number * 10**8 + 1, scan.points, scan.intensity, scan.offsets_s)):
                 errors[number] = np.linalg.norm((found.map_from_odom @ found.odom_from_lidar - true)[:3, 3])
     assert {24, 64} <= errors.keys() and max(errors.values()) < 0.1
+
+
+def test_an_empty_first_scan_does_not_stop_the_locator(monday, friday):
+    first, *rest = list(friday[0].frames())[:30]
+    with saved_map(monday[1].folder) as known:
+        locator = Locator(known, Rig())
+        assert locator.add_scan(first.rows(np.zeros(len(first.points), bool))) is None
+        assert [locator.add_scan(scan) for scan in rest][-1] is not None
