@@ -90,7 +90,8 @@ class Atlas:
         positions = stretch.trajectory.at(np.r_[previous.time, sweeps["time"]])[:, :3, 3]
         levers = np.tile(np.eye(6), (len(sweeps), 1, 1))
         levers[:, 3:, :3] = -skew(positions[-1] - positions[1:])
-        unknown = stretch.unknown()[previous.sweep + 1 : entry.sweep + 1]
+        if (unknown := sweeps["degenerate"]).any():  # only then is a look at the whole stretch needed
+            unknown = stretch.unknown()[previous.sweep + 1 : entry.sweep + 1]
         # Where cameras hold a direction, sweeps between images are no less sure than those with one.
         sure = np.minimum(1.0, 1e-3 / np.trace(sweeps["covariance"], axis1=1, axis2=2))
         gains = _OPTIMISM * np.where(unknown, 1.0, sure) * np.where(sweeps["suspect"], 25.0, 1.0)

@@ -50,7 +50,7 @@ class PoseGraph:
 
     def disagreement(self, edge: Edge) -> tuple[float, float]:
         """In metres and radians."""
-        step = self._error(edge)
+        step = self._errors([edge])[0]
         return float(np.linalg.norm(step[3:])), float(np.linalg.norm(step[:3]))
 
     def add_loop(self, edge: Edge) -> bool:
@@ -71,13 +71,13 @@ class PoseGraph:
         loops = [edge for edge in self.edges if edge.source != "odometry"]
         if not loops:
             return
-        width = max(_KERNEL_SIGMAS, *map(self._sigmas, loops))
+        width = max(_KERNEL_SIGMAS, *self._sigmas(loops))
         while width > _KERNEL_SIGMAS:
-            self._solve(self.edges, width)
+            self._solve(width)
             width /= _NARROWING
-        self._solve(self.edges, _KERNEL_SIGMAS)
-        for edge in loops:
-            edge.trusted = self._sigmas(edge) < _FALSE_SIGMAS
+        self._solve(_KERNEL_SIGMAS)
+        for edge, sigmas in zip(loops, self._sigmas(loops), strict=True):
+            edge.trusted = sigmas < _FALSE_SIGMAS
 
     def _join(self, edge: Edge) -> None:
         change = self.poses[edge.earlier] @ edge.earlier_from_later @ invert(self.poses[edge.later])
@@ -88,14 +88,15 @@ class PoseGraph:
             if component == moved:
                 self.components[place], self.poses[place] = kept, change @ self.poses[place]
 
-    def _error(self, edge: Edge) -> Array:
-        return step_between(edge.earlier_from_later, invert(self.poses[edge.earlier]) @ self.poses[edge.later])
+    def _errors(self, edges: list[Edge]) -> Array:
+        earlier, later = np.array([(self.poses[edge.earlier], self.poses[edge.later]) for edge in edges]).swapaxes(0, 1)
+        return step_between(np.array([edge.earlier_from_later for edge in edges]), invert(earlier) @ later)
 
-    def _sigmas(self, edge: Edge) -> float:
-        error = self._error(edge)
-        return float(np.sqrt(error @ edge.information @ error))
+    def _sigmas(self, edges: list[Edge]) -> list[float]:
+        errors = self._errors(edges)[:, None]
+        return np.sqrt(errors @ np.array([edge.information for edge in edges]) @ errors.swapaxes(1, 2)).ravel().tolist()
 
-    def _solve(self, edges: list[Edge], width: float) -> None:
+    def _solve(self, width: float) -> None:
         import gtsam  # slow to import, and many recordings have no loop
 
         noise: Any = gtsam.noiseModel
@@ -104,12 +105,13 @@ class PoseGraph:
             values.insert(place, gtsam.Pose3(pose))
             if self.components[place] == place:
                 graph.add(gtsam.PriorFactorPose3(place, gtsam.Pose3(pose), noise.Isotropic.Sigma(6, 1e-4)))
-        for edge in edges:
+        axes, robust = np.zeros((6, 6)), noise.mEstimator.GemanMcClure.Create(width)
+        for edge in self.edges:
             # GTSAM steps a pose in its own axes.
-            axes = np.kron(np.eye(2), edge.earlier_from_later[:3, :3])
+            axes[:3, :3] = axes[3:, 3:] = edge.earlier_from_later[:3, :3]
             model = noise.Gaussian.Information(axes.T @ edge.information @ axes)
             if edge.source != "odometry":
-                model = noise.Robust.Create(noise.mEstimator.GemanMcClure.Create(width), model)
+                model = noise.Robust.Create(robust, model)
             graph.add(gtsam.BetweenFactorPose3(edge.earlier, edge.later, gtsam.Pose3(edge.earlier_from_later), model))
         options = gtsam.LevenbergMarquardtParams()
         options.setMaxIterations(20)

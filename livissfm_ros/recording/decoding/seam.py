@@ -33,7 +33,7 @@ class Seam:
         first_s, last_s = float(offsets_s.min()), float(offsets_s.max())
         if last_ns is not None and not 0 < (scan.stamp_ns - last_ns) * 1e-9 < _NEXT_TURN * (last_s - first_s):
             return [*self.finish(), scan]
-        blind_s = _blind_moment(offsets_s)
+        blind_s = _blind_moment(offsets_s, first_s, last_s)
         # One gap alone is lost packets.
         was_split, self._was_split = self._was_split, blind_s is not None
         if blind_s is None or not was_split:
@@ -57,11 +57,15 @@ class Seam:
         yield from self.finish()
 
 
-def _blind_moment(offsets_s: Array) -> float | None:
+def _blind_moment(offsets_s: Array, first_s: float, last_s: float) -> float | None:
     """The middle of the longest time without points, if that is long."""
+    least_s = max(_BLIND_SHARE * (last_s - first_s), _LEAST_BLIND_S)
+    # A sample has every gap that the whole has, and settles the usual case far sooner.
+    sample = np.concatenate([[first_s, last_s], offsets_s[:: len(offsets_s) // _BINS + 1]])
+    if np.diff(np.sort(sample)).max() <= least_s:
+        return None
     counts, edges = np.histogram(offsets_s, _BINS)
     lit = np.flatnonzero(counts)
     starts, ends = edges[lit + 1], edges[np.r_[lit[1:], lit[-1] + 1]]
     longest = np.argmax(ends - starts)
-    long = ends[longest] - starts[longest] > max(_BLIND_SHARE * np.ptp(edges), _LEAST_BLIND_S)
-    return float(starts[longest] + ends[longest]) / 2 if long else None
+    return float(starts[longest] + ends[longest]) / 2 if ends[longest] - starts[longest] > least_s else None
